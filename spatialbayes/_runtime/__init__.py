@@ -1,0 +1,1 @@
+"""Threads, tasks, compilation and messages: what everything else runs on."""

@@ -1,0 +1,92 @@
+"""Run independent tasks on threads."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller sees it)
+from threadpoolctl import ThreadpoolController
+
+from .messages import check_count, shows_progress
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_worker = threading.local()
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []
+
+
+def thread_count(n_jobs: int | None) -> int:
+    """Resolve `n_jobs`: None and -1 mean every CPU that this process may run on."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if n_jobs is None or n_jobs == -1:
+        return allowed or 1
+    check_count("n_jobs", n_jobs)
+    return min(n_jobs, allowed or 1)
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Keep BLAS to one thread: tasks fill the cores, and sums then round alike everywhere."""
+    # The limit is process-wide, so overlapping calls must undo it last in, first out.
+    with _blas_lock:
+        _blas_limits.append(_controller().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_limits.pop().restore_original_limits()
+
+
+def progress_bar(total: int, label: str | None) -> Any:
+    """Make a bar that appears only once labelled work has proved long."""
+    from tqdm import tqdm
+
+    hidden = label is None or not shows_progress()
+    return tqdm(total=total, desc=label, delay=2, leave=False, disable=hidden)
+
+
+def _mark_worker() -> None:
+    _worker.active = True
+
+
+def run_tasks(
+    function: Callable[[Task], Result],
+    tasks: Sequence[Task],
+    *,
+    n_jobs: int | None,
+    label: str | None = None,
+) -> list[Result]:
+    """Return ``function(task)`` for each task, in order.
+
+    Tasks that start tasks run them in their own thread, so the thread count holds.
+    """
+    threads = min(thread_count(n_jobs), len(tasks))
+    if getattr(_worker, "active", False):
+        return [function(task) for task in tasks]
+    pool = ThreadPoolExecutor(threads, initializer=_mark_worker) if threads > 1 else None
+    results = []
+    with single_threaded_blas(), progress_bar(len(tasks), label) as bar:
+        try:
+            for result in pool.map(function, tasks) if pool else map(function, tasks):
+                results.append(result)
+                bar.update()
+        finally:
+            if pool:
+                pool.shutdown(cancel_futures=True)
+    return results
+
+
+def spans(length: int, size: int) -> list[slice]:
+    """Cut a range into pieces. Sizes never depend on the thread count, so results do not."""
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]

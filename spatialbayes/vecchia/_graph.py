@@ -1,0 +1,76 @@
+"""Which locations each location is conditioned on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._neighbors import nearest_earlier
+from ._ordering import maximin_order
+from ._points import as_points, snap
+
+
+@dataclass(frozen=True)
+class NeighborGraph:
+    """An order of the locations, and each one's earlier neighbours.
+
+    Attributes
+    ----------
+    order
+        Input rows, in conditioning order.
+    neighbors
+        For each position in that order, earlier positions: nearest first, padded with -1.
+    """
+
+    order: np.ndarray
+    neighbors: np.ndarray
+
+    def __post_init__(self) -> None:
+        n = len(self.order)
+        if not np.array_equal(np.bincount(self.order, minlength=n), np.ones(n)):
+            raise ValueError("`order` must hold each row exactly once.")
+        if self.neighbors.ndim != 2 or len(self.neighbors) != n:
+            raise ValueError(f"`neighbors` needs {n} rows, but has shape {self.neighbors.shape}.")
+        if (self.neighbors >= np.arange(n)[:, None]).any():
+            raise ValueError("`neighbors` must hold earlier positions only, or -1.")
+
+
+def neighbor_graph(
+    coords: ArrayLike,
+    n_neighbors: int = 15,
+    *,
+    sections: ArrayLike | None = None,
+    n_jobs: int | None = None,
+) -> NeighborGraph:
+    """Put locations in maximin order and find their nearest earlier neighbours.
+
+    Coordinates are first rounded to 2⁻²⁸ of their extent, so that ties fall the same way in
+    every unit.
+
+    Parameters
+    ----------
+    coords
+        Locations, of shape (n,) or (n, d) with d at most 3.
+    n_neighbors
+        Neighbours for each location.
+    sections
+        A label for each location. Sections are ordered one after another, and no neighbour
+        lies in another section.
+    n_jobs
+        Threads; by default all that the process may use.
+    """
+    points = as_points(coords)
+    labels = np.zeros(len(points), np.int8) if sections is None else np.asarray(sections)
+    if labels.shape != (len(points),):
+        raise ValueError(f"`sections` needs {len(points)} labels, but has shape {labels.shape}.")
+    by_section = np.argsort(labels, kind="stable")
+    starts = np.unique(labels[by_section], return_index=True)[1]
+    orders, neighbors = [], []
+    for start, rows in zip(starts, np.split(by_section, starts[1:]), strict=True):
+        snapped = snap(points[rows])[0]
+        order = maximin_order(snapped)
+        nearest = nearest_earlier(snapped[order], n_neighbors, n_jobs=n_jobs)
+        nearest[nearest >= 0] += int(start)
+        orders.append(rows[order])
+        neighbors.append(nearest)
+    return NeighborGraph(np.concatenate(orders), np.concatenate(neighbors))
