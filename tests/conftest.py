@@ -1,8 +1,13 @@
 import os
 from pathlib import Path
 
+import anndata
 import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+
+import spatialbayes as sb
 
 matplotlib.use("Agg")
 
@@ -17,3 +22,29 @@ def shared():
     if os.environ.get("CI"):
         pytest.fail(reason)
     pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def real(shared):
+    return lambda name: anndata.read_h5ad(shared / "data" / f"{name}.h5ad")
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    return lambda name: np.loadtxt(shared / "reference" / f"{name}.csv", delimiter=",")
+
+
+@pytest.fixture(scope="session")
+def _tissue():
+    return sb.datasets.simulate_tissue(300, 40, mean_count=3)
+
+
+@pytest.fixture
+def tissue(_tissue):
+    return _tissue.copy()
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Collection, Iterable
 from inspect import currentframe
 from itertools import islice
+from numbers import Real
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent.parent)
@@ -52,3 +53,9 @@ def check_count(argument: str, value: object, least: int = 1) -> None:
     index = getattr(value, "__index__", None)
     if index is None or isinstance(value, bool) or index() < least:
         raise ValueError(f"`{argument}` must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_probability(argument: str, value: object) -> None:
+    """Refuse a value that is not strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"`{argument}` must be between 0 and 1, not {value!r}.")

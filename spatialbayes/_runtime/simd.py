@@ -20,6 +20,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 GENES = 16
 #: Rows of the left operand of `outer`.
 ROWS = 8
+#: The width of `outer` on a vector of genes.
+TILE = ROWS * GENES
 
 _INDEX = ir.IntType(32)
 

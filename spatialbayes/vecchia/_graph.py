@@ -40,6 +40,7 @@ def neighbor_graph(
     n_neighbors: int = 15,
     *,
     sections: ArrayLike | None = None,
+    order: ArrayLike | None = None,
     n_jobs: int | None = None,
 ) -> NeighborGraph:
     """Put locations in maximin order and find their nearest earlier neighbours.
@@ -56,6 +57,8 @@ def neighbor_graph(
     sections
         A label for each location. Sections are ordered one after another, and no neighbour
         lies in another section.
+    order
+        Rows in the order to use within each section, instead of the maximin order.
     n_jobs
         Threads; by default all that the process may use.
     """
@@ -63,14 +66,17 @@ def neighbor_graph(
     labels = np.zeros(len(points), np.int8) if sections is None else np.asarray(sections)
     if labels.shape != (len(points),):
         raise ValueError(f"`sections` needs {len(points)} labels, but has shape {labels.shape}.")
-    by_section = np.argsort(labels, kind="stable")
+    given = np.arange(len(points)) if order is None else np.asarray(order)
+    if not np.array_equal(np.sort(given), np.arange(len(points))):
+        raise ValueError("`order` must hold each row exactly once.")
+    by_section = given[np.argsort(labels[given], kind="stable")]
     starts = np.unique(labels[by_section], return_index=True)[1]
     orders, neighbors = [], []
     for start, rows in zip(starts, np.split(by_section, starts[1:]), strict=True):
         snapped = snap(points[rows])[0]
-        order = maximin_order(snapped)
-        nearest = nearest_earlier(snapped[order], n_neighbors, n_jobs=n_jobs)
+        ranking = maximin_order(snapped) if order is None else np.arange(len(rows))
+        nearest = nearest_earlier(snapped[ranking], n_neighbors, n_jobs=n_jobs)
         nearest[nearest >= 0] += int(start)
-        orders.append(rows[order])
+        orders.append(rows[ranking])
         neighbors.append(nearest)
     return NeighborGraph(np.concatenate(orders), np.concatenate(neighbors))

@@ -115,6 +115,6 @@ def _search(
                         slot -= one
                     distances[slot], found[slot] = distance, other
                     if count == m:
-                        bound, bound_row = distances[m], found[m]
+                        bound, bound_row = float(distances[m]), found[m]
             for j in range(m):
                 neighbors[row, j] = found[j + 1] if j < count else -1

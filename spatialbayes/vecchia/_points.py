@@ -71,10 +71,10 @@ def curve_order(points: np.ndarray) -> np.ndarray:
     return np.argsort(curve_codes(snap(points)[0]), kind="stable")
 
 
-def typical_spacing(distinct: np.ndarray) -> float:
-    """Return the median distance to the 2·d-th neighbour, which on a grid is its pitch."""
+def typical_spacing(distinct: np.ndarray, quantile: float = 0.5) -> float:
+    """Return the typical distance to the 2·d-th neighbour, which on a grid is its pitch."""
     dimensions = int(np.count_nonzero(bounding_box(distinct)[1]))
     rank = min(2 * dimensions, max(1, (len(distinct) - 1) // 2))
     tree = KDTree(distinct, leafsize=64, balanced_tree=False, compact_nodes=False)
     sample = distinct[:: max(1, len(distinct) // _SPACING_SAMPLE)]
-    return float(np.median(tree.query(sample, [rank + 1])[0]))
+    return float(np.quantile(tree.query(sample, [rank + 1])[0], quantile))

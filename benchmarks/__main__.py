@@ -1,0 +1,28 @@
+"""Run the named studies, or all of them, and print their tables as Markdown."""
+
+import subprocess
+import sys
+from importlib import import_module
+
+from .common import machine
+
+STUDIES = {
+    "core": ["speed", "compilation"],
+    "spatial_de": ["bulb_speed", "large_speed", "calibration", "accuracy"],
+}
+
+
+def main(wanted):
+    known = [f"{module}.{study}" for module, studies in STUDIES.items() for study in studies]
+    chosen = [name for name in known if not wanted or {name, name.split(".")[0]} & set(wanted)]
+    if not chosen:
+        raise SystemExit(f"Choose among: {', '.join(known)}")
+    if len(chosen) > 1:  # a process each, so that one study's memory is not counted in the next
+        return max(subprocess.call([sys.executable, "-m", "benchmarks", name]) for name in chosen)
+    module, study = chosen[0].split(".")
+    print(f"\n## {chosen[0]} ({machine()})")
+    getattr(import_module(f"benchmarks.{module}"), study)()
+    return 0
+
+
+sys.exit(main(sys.argv[1:]))

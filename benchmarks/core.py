@@ -1,0 +1,59 @@
+"""The Vecchia core, against GPBoost."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+import numpy as np
+
+from spatialbayes import vecchia
+
+from .common import header, row, seconds
+
+
+def speed():
+    """Order, neighbours and one likelihood. GPBoost's order is random, which costs it nothing."""
+    import gpboost
+
+    rng = np.random.default_rng(0)
+    coords, values = rng.random((100_000, 2)), rng.normal(size=100_000)
+    found = {}
+
+    def ours(n=None):
+        factor = vecchia.factorize(coords[:n], vecchia.Kernel("exponential", 0.1), nugget=0.5)
+        found["ours"] = factor.log_likelihood(values[:n])
+
+    def theirs():
+        model = gpboost.GPModel(
+            gp_coords=coords, cov_function="exponential", gp_approx="vecchia", num_neighbors=15
+        )
+        found["theirs"] = -model.neg_log_likelihood(cov_pars=np.array([0.5, 1, 0.1]), y=values)
+
+    ours(100)
+    mine, peer = seconds(ours, 5), seconds(theirs, 5)
+    header("100,000 points, 15 neighbours", "Seconds", "Ratio", "Log likelihood")
+    row("spatialbayes", mine, 1, f"{found['ours']:,.0f}")
+    row("GPBoost", peer, peer / mine, f"{found['theirs']:,.0f}")
+
+
+_FIRST_CALL = """
+import time, scanpy, spatialbayes as sb
+adata, tool = sb.datasets.simulate_tissue(3000, 50), sb.tl.spatial_de
+for _ in range(2):
+    start = time.perf_counter()
+    tool(adata)
+    print(time.perf_counter() - start)
+"""
+
+
+def compilation():
+    header("`tl.spatial_de`, 3,000 × 50", "First call, s", "Second call, s")
+    with tempfile.TemporaryDirectory() as cache:
+        for label in ("New installation", "Any later process"):
+            output = subprocess.check_output(
+                [sys.executable, "-c", _FIRST_CALL],
+                env=os.environ | {"NUMBA_CACHE_DIR": cache},
+                stderr=subprocess.DEVNULL,
+            )
+            row(label, *map(float, output.split()))

@@ -1,0 +1,5 @@
+"""``python -m spatialbayes``."""
+
+from .cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,94 @@
+"""Covariates, as a design matrix."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._runtime.messages import quote, warn
+from .locations import obs_column
+
+_MOST_COLUMNS = 200
+
+
+@dataclass(frozen=True)
+class Design:
+    """Linearly independent covariates, without the intercept.
+
+    Numeric ones are standardised: subtract `centers`, divide by `scales`. A categorical one has
+    an indicator for each level but its first.
+    """
+
+    matrix: np.ndarray
+    names: list[str]
+    centers: np.ndarray
+    scales: np.ndarray
+
+
+def as_names(names: str | Sequence[str] | None) -> list[str]:
+    """Accept one name as well as several."""
+    return [] if names is None else [names] if isinstance(names, str) else list(names)
+
+
+def read_design(
+    adata: AnnData, covariates: str | Sequence[str] | None, rows: np.ndarray, sections: list[slice]
+) -> Design:
+    """Encode `obs` columns at `rows`, leaving out what the sections and earlier columns explain."""
+    columns: list[tuple[str, np.ndarray, float, float]] = []
+    redundant = []
+    for name in as_names(covariates):
+        values = obs_column(adata, name, "covariates").iloc[rows]
+        if values.nunique() == 1:
+            redundant.append(name)
+        elif pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
+            numbers = values.to_numpy(dtype=np.float64)
+            center, scale = numbers.mean(), numbers.std()
+            columns.append((name, (numbers - center) / scale, center, scale))
+        else:
+            labels = pd.Categorical(values).remove_unused_categories()
+            if len(columns) + len(labels.categories) > _MOST_COLUMNS:
+                raise ValueError(
+                    f"The covariate {name!r} has {len(labels.categories)} levels, and a design "
+                    f"may have {_MOST_COLUMNS} columns. Merge rare levels, or, if it is a "
+                    "measurement, convert it with `pd.to_numeric`."
+                )
+            levels = list(enumerate(labels.categories))[1:]
+            columns += [(f"{name}[{level}]", labels.codes == code, 0, 1) for code, level in levels]
+    matrix = np.array([column[1] for column in columns], dtype=np.float64)
+    matrix = matrix.reshape(len(columns), len(rows)).T
+    kept = _independent_columns(matrix, sections)
+    redundant += [column[0] for column, keep in zip(columns, kept, strict=True) if not keep]
+    if redundant:
+        warn(
+            f"Left out the covariates {quote(redundant)}: they are constant within sections or "
+            "collinear with the others, so the result is the same without them."
+        )
+    columns = [column for column, keep in zip(columns, kept, strict=True) if keep]
+    centers, scales = (np.array([column[k] for column in columns], dtype=float) for k in (2, 3))
+    return Design(matrix[:, kept], [column[0] for column in columns], centers, scales)
+
+
+def _independent_columns(matrix: np.ndarray, sections: list[slice]) -> np.ndarray:
+    gram = np.zeros((matrix.shape[1],) * 2)
+    for section in sections:
+        centered = matrix[section] - matrix[section].mean(axis=0)
+        gram += centered.T @ centered
+    sizes, kept = np.einsum("ik,ik->k", matrix, matrix), np.zeros(len(gram), bool)
+    for k in range(len(gram)):
+        kept[k] = gram[k, k] > 1e-10 * sizes[k]
+        if kept[k]:
+            gram -= np.outer(gram[k], gram[k] / gram[k, k])
+    return kept
+
+
+def orthonormal_basis(columns: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis of the constant and `columns`, the constant first."""
+    n = len(columns)
+    centered = columns - columns.mean(axis=0)
+    spectrum, vectors = np.linalg.eigh(centered.T @ centered)
+    kept = spectrum > 1e-10 * n
+    return np.column_stack(
+        [np.full(n, n**-0.5), centered @ (vectors[:, kept] / np.sqrt(spectrum[kept]))]
+    )

@@ -1,0 +1,57 @@
+"""Residuals of counts from the model in which every location has the same composition."""
+
+from typing import Literal
+
+import numpy as np
+from scipy.special import xlog1py, xlogy
+
+from .._runtime.blocks import gene_blocks
+from .._runtime.tasks import run_tasks
+from .matrix import Matrix
+
+Family = Literal["binomial", "poisson"]
+Kind = Literal["pearson", "deviance"]
+
+
+def _expected(counts: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    return np.outer(totals / totals.sum(), counts.sum(axis=0))
+
+
+def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator > 0)
+
+
+def unit_deviances(counts: np.ndarray, totals: np.ndarray, family: Family) -> np.ndarray:
+    """Return each entry's share of the deviance."""
+    expected = _expected(counts, totals)
+    half = xlogy(counts, _ratio(counts, expected))
+    if family == "poisson":
+        half -= counts - expected
+    else:
+        change = _ratio(expected - counts, totals[:, None] - expected)
+        half += xlog1py(totals[:, None] - counts, change)
+    return 2 * np.maximum(half, 0)
+
+
+def null_residuals(
+    counts: np.ndarray, totals: np.ndarray, kind: Kind, family: Family
+) -> np.ndarray:
+    """Return Pearson or deviance residuals; those that are undefined are zero."""
+    expected = _expected(counts, totals)
+    if kind == "deviance":
+        return np.sign(counts - expected) * np.sqrt(unit_deviances(counts, totals, family))
+    others = 1 - counts.sum(axis=0) / totals.sum() if family == "binomial" else 1
+    return _ratio(counts - expected, np.sqrt(expected * others))
+
+
+def gene_deviances(matrix: Matrix, family: Family, n_jobs: int | None) -> np.ndarray:
+    """Return each gene's deviance; NaN for a gene that is not finite."""
+    totals = matrix.location_totals()
+    genes, rows = np.arange(len(matrix.finite)), np.arange(len(totals), dtype=np.int32)
+
+    def total(span: slice) -> np.ndarray:
+        block = matrix.block(genes[span], rows, len(rows), np.float64)
+        return unit_deviances(block, totals, family).sum(axis=0)[: span.stop - span.start]
+
+    parts = run_tasks(total, gene_blocks(len(rows), len(genes)), n_jobs=n_jobs, label="Deviance")
+    return np.where(matrix.finite, np.concatenate(parts), np.nan)

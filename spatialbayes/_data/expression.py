@@ -1,0 +1,144 @@
+"""Everything that a tool reads: locations, design and normalised blocks of genes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+from anndata import AnnData
+
+from .._runtime.blocks import summarize
+from .._runtime.messages import check_choice, info, quote, warn
+from .design import Design, read_design
+from .locations import Locations, read_locations
+from .matrix import Matrix, read_matrix, row_targets
+from .size_factors import Depth, read_depth
+from .transforms import anscombe, pearson_residuals, shared_dispersion
+
+Transform = Literal["auto", "pearson", "anscombe", "none"]
+
+#: Why a gene has no result; the first is for genes that have one.
+STATUSES = ("ok", "not_finite", "all_zero", "filtered", "constant", "too_rare")
+OK, NOT_FINITE, ALL_ZERO, FILTERED, CONSTANT, TOO_RARE = range(len(STATUSES))
+
+
+class Filters(NamedTuple):
+    """The least that counts must offer. Other values are not filtered."""
+
+    gene_total: float = 0
+    location_total: float = 0
+    gene_locations: int = 0
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A validated view of an AnnData, from which tasks read normalised blocks."""
+
+    matrix: Matrix
+    locations: Locations
+    design: Design
+    #: The transform in use, and its instance for each section.
+    transform: str
+    transforms: list[Callable[[np.ndarray], np.ndarray]]
+    #: None unless counts are being normalised.
+    depth: Depth | None
+    filters: Filters
+    targets: np.ndarray
+
+    def read(self, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a padded block of normalised values, and each gene's status."""
+        dtype = np.float32 if self.transform == "pearson" else np.float64
+        block = self.matrix.block(genes, self.targets, len(self.locations), dtype)
+        seen, varies = np.zeros(block.shape[1]), np.zeros(block.shape[1], bool)
+        for index, section in enumerate(self.locations.sections):
+            summary = summarize(block[section])
+            seen += summary.nonzero
+            varies |= summary.high > summary.low
+            if self.transforms:
+                self.transforms[index](block[section])
+        seen, varies = seen[: len(genes)], varies[: len(genes)]
+        totals = self.matrix.gene_totals[genes]
+        reasons = {
+            NOT_FINITE: ~self.matrix.finite[genes],
+            ALL_ZERO: (seen == 0) & (totals == 0),
+            FILTERED: (seen == 0) | (np.abs(totals) < self.filters.gene_total),
+            CONSTANT: ~varies,
+            TOO_RARE: seen < self.filters.gene_locations,
+        }
+        return block, np.select(list(reasons.values()), list(reasons), OK)
+
+
+def read_expression(
+    adata: AnnData,
+    *,
+    layer: str | None,
+    spatial_key: str,
+    library_key: str | None,
+    covariates: str | Sequence[str] | None,
+    transform: Transform,
+    count_transform: Transform,
+    size_factors: str,
+    filters: Filters,
+    smallest_section: int,
+    n_jobs: int | None,
+) -> Expression:
+    """Validate a tool's input. With ``transform="auto"``, counts get `count_transform`."""
+    check_choice("transform", transform, get_args(Transform))
+    locations = read_locations(adata, spatial_key, library_key)
+    matrix = read_matrix(adata, layer, n_jobs)
+    if transform == "auto":
+        if matrix.whole and matrix.negative:
+            raise ValueError(
+                f"{matrix.slot} holds whole numbers, some of them negative, so it is neither "
+                "counts nor clearly normalised. Correct those values, name the counts with "
+                "`layer=`, or use the values as they are with `transform='none'`."
+            )
+        transform = count_transform if matrix.is_counts else "none"
+        kind = "counts" if matrix.is_counts else "values that are already normalised"
+        info(f"{matrix.slot} holds {kind}: using transform={transform!r}")
+
+    depth, kept_genes = None, matrix.finite & (matrix.gene_totals >= filters.gene_total)
+    if transform == "none":
+        filters = Filters()
+    else:
+        matrix.require_counts(f"`transform={transform!r}`")
+        if filters.location_total > 0:
+            enough = matrix.location_totals(kept_genes) >= filters.location_total
+            locations = locations.subset(enough[locations.rows])
+        depth = read_depth(adata, matrix, size_factors, locations, n_jobs, kept_genes)
+        locations = locations.subset(depth.values[locations.rows] > 0)
+        if len(locations) < adata.n_obs:
+            info(f"leaving out {adata.n_obs - len(locations)} locations with too few counts")
+    locations = _usable_sections(locations, smallest_section, adata.n_obs)
+    sections = locations.sections
+    design = read_design(adata, covariates, locations.rows, sections)
+
+    transforms: list[Callable[[np.ndarray], np.ndarray]] = []
+    if depth is not None:
+        parts = [(depth.values[locations.rows[part]], design.matrix[part]) for part in sections]
+        if transform == "pearson":
+            transforms += [pearson_residuals(*part) for part in parts]
+        else:
+            shared = shared_dispersion(matrix, np.flatnonzero(kept_genes), locations.rows, n_jobs)
+            transforms += [anscombe(*part, shared) for part in parts]
+    targets = row_targets(locations.rows, adata.n_obs)
+    return Expression(matrix, locations, design, transform, transforms, depth, filters, targets)
+
+
+def _usable_sections(locations: Locations, smallest: int, n_obs: int) -> Locations:
+    usable = np.zeros(len(locations.section_names), bool)
+    for section in locations.sections:
+        coords = locations.coords[section]
+        usable[locations.codes[section.start]] = (
+            len(coords) >= smallest and (coords != coords[0]).any()
+        )
+    need = f"at least {smallest} locations with counts, at more than one position"
+    if not usable.any():
+        raise ValueError(
+            f"A section needs {need}, and none has them ({len(locations)} of {n_obs} locations "
+            "have enough counts). Check the matrix, the coordinates and `library_key`."
+        )
+    if not usable.all():
+        names = [name for name, ok in zip(locations.section_names, usable, strict=True) if not ok]
+        warn(f"Left out the sections {quote(names)}: a section needs {need}.")
+    return locations.subset(usable[locations.codes])

@@ -1,0 +1,59 @@
+"""The Vecchia graph of an AnnData: stored, and reused while it still fits."""
+
+from hashlib import blake2b
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+from scipy import sparse
+
+from ..vecchia import NeighborGraph, neighbor_graph
+from .locations import read_coordinates, read_sections
+from .slots import record
+
+KEY, ORDER, DISTANCES = "vecchia_neighbors", "vecchia_order", "vecchia_distances"
+#: Stands for a distance of zero, which sparse formats are free to drop.
+_TOUCHING = 1e-30
+
+
+def _fingerprint(*arrays: np.ndarray) -> str:
+    digest = blake2b(digest_size=16)
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array, dtype="<f8").data)
+    return digest.hexdigest()
+
+
+def graph_slots(
+    adata: AnnData, n_neighbors: int, spatial_key: str, library_key: str | None, n_jobs: int | None
+) -> dict[str, dict[str, Any]]:
+    """Build the graph, and lay it out for `write_slots`."""
+    coords, codes = read_coordinates(adata, spatial_key), read_sections(adata, library_key)[0]
+    graph = neighbor_graph(coords, n_neighbors, sections=codes, n_jobs=n_jobs)
+    positions, slots = np.nonzero(graph.neighbors >= 0)
+    rows, columns = graph.order[positions], graph.order[graph.neighbors[positions, slots]]
+    lengths = np.maximum(np.linalg.norm(coords[rows] - coords[columns], axis=1), _TOUCHING)
+    ranks = np.argsort(graph.order)
+    params = {"n_neighbors": n_neighbors, "spatial_key": spatial_key, "library_key": library_key}
+    fingerprint = _fingerprint(coords, codes, ranks)
+    return {
+        "obs": {ORDER: ranks},
+        "obsp": {DISTANCES: sparse.csr_matrix((lengths, (rows, columns)), (len(coords),) * 2)},
+        "uns": {KEY: record(adata, "pp.vecchia_neighbors", params, fingerprint=fingerprint)},
+    }
+
+
+def read_graph(
+    adata: AnnData, n_neighbors: int, spatial_key: str, library_key: str | None, n_jobs: int | None
+) -> NeighborGraph:
+    """Return the graph over all rows of `obs`, from the stored order if that still fits.
+
+    The order is the slow part. Neighbours are found again, which is about as quick as decoding
+    them, and serves any `n_neighbors`.
+    """
+    coords, codes = read_coordinates(adata, spatial_key), read_sections(adata, library_key)[0]
+    order = None
+    if ORDER in adata.obs:
+        ranks = adata.obs[ORDER].to_numpy()
+        if adata.uns.get(KEY, {}).get("fingerprint") == _fingerprint(coords, codes, ranks):
+            order = np.argsort(ranks)
+    return neighbor_graph(coords, n_neighbors, sections=codes, order=order, n_jobs=n_jobs)

@@ -1,0 +1,116 @@
+"""Results into an AnnData, all at once, and out again."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._runtime.messages import info
+
+#: The layout of stored results. Raising it needs a migration in `read_result`.
+FORMAT_VERSION = 1
+
+
+def check_adata(adata: object) -> AnnData:
+    """Refuse anything but an AnnData with locations and genes."""
+    if not isinstance(adata, AnnData):
+        raise TypeError(
+            f"Expected an AnnData, not a {type(adata).__name__}. Load files with `sb.read(path)`."
+        )
+    if 0 in adata.shape:
+        raise ValueError(
+            f"The AnnData has {adata.n_obs} locations and {adata.n_vars} genes. "
+            "Check the filters that made it."
+        )
+    return adata
+
+
+def result_key(key_added: str | None, default: str) -> str:
+    """Return the key to store under, if it can be saved."""
+    if key_added is None:
+        return default
+    if not isinstance(key_added, str) or key_added in ("", ".", "..") or "/" in key_added:
+        raise ValueError(f"`key_added` must be a name without '/', not {key_added!r}.")
+    return key_added
+
+
+def record(adata: AnnData, tool: str, params: Mapping[str, Any], **entries: Any) -> dict[str, Any]:
+    """Make an entry of `uns`. None is left out, since older readers cannot open it."""
+    return {
+        "tool": tool,
+        "format_version": FORMAT_VERSION,
+        "n_obs": adata.n_obs,
+        "n_vars": adata.n_vars,
+        "params": {name: value for name, value in params.items() if value is not None},
+        **{name: value for name, value in entries.items() if value is not None},
+    }
+
+
+def write_slots(adata: AnnData, *, copy: bool, **slots: Mapping[str, Any]) -> AnnData | None:
+    """Write finished results, given by attribute and key, and undo all of it if any part fails."""
+    if copy:
+        adata = adata.to_memory(copy=True) if adata.isbacked else adata.copy()
+    elif adata.is_view:
+        adata._init_as_actual(adata.copy())  # as scanpy does: the parent stays untouched
+    before = [
+        (attribute, key, getattr(adata, attribute).get(key))
+        for attribute, entries in slots.items()
+        for key in entries
+    ]
+    try:
+        for attribute, key, _ in before:
+            getattr(adata, attribute)[key] = slots[attribute][key]
+    except BaseException:
+        for attribute, key, old in before:
+            if old is not None:
+                getattr(adata, attribute)[key] = old
+            elif key in getattr(adata, attribute):
+                del getattr(adata, attribute)[key]
+        raise
+    info("added " + ", ".join(f"{attribute}[{key!r}]" for attribute, key, _ in before))
+    return adata if copy else None
+
+
+def read_result(adata: AnnData, key: str, tool: str) -> dict[str, Any]:
+    """Return what `tool`, such as ``"tl.spatial_de"``, stored, if it still describes `adata`."""
+    result = check_adata(adata).uns.get(key)
+    if not isinstance(result, Mapping) or result.get("tool") != tool:
+        raise KeyError(
+            f"`adata.uns[{key!r}]` holds no result of `sb.{tool}`. Run that first, or pass the "
+            "`key=` that you gave it as `key_added`."
+        )
+    if result["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"`adata.uns[{key!r}]` was written by a newer spatialbayes. Upgrade to read it."
+        )
+    if result["n_obs"] != adata.n_obs:
+        raise ValueError(
+            f"`adata.uns[{key!r}]` was computed on {result['n_obs']} locations, but there are "
+            f"now {adata.n_obs}. Run `sb.{tool}` again."
+        )
+    return dict(result)
+
+
+def gene_table(adata: AnnData, result: Mapping[str, Any]) -> pd.DataFrame:
+    """Return a copy of a result's table, for the genes that `adata` still has."""
+    table = result["table"]
+    present = table.index.isin(adata.var_names)
+    if not present.any():
+        raise ValueError(
+            f"None of the genes that `sb.{result['tool']}` analysed is in `adata.var_names` now. "
+            "Run it again after renaming or subsetting genes."
+        )
+    return table[present].copy()
+
+
+def resolve_seed(rng: int | np.random.Generator | None) -> int:
+    """Turn `rng` into a number that can be stored, and that reproduces the result."""
+    if rng is None:
+        return 0
+    if isinstance(rng, np.random.Generator):
+        return int(rng.integers(2**63))
+    if isinstance(rng, int | np.integer) and 0 <= rng < 2**63:
+        return int(rng)
+    raise ValueError(f"`rng` must be a non-negative whole number or a Generator, not {rng!r}.")

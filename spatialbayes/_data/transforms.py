@@ -1,0 +1,136 @@
+"""From counts to values with roughly Gaussian noise, one section of one block at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .._runtime import simd
+from .._runtime.blocks import gene_blocks, summarize
+from .._runtime.jit import compiled
+from .._runtime.simd import GENES
+from .._runtime.tasks import run_tasks
+from .design import orthonormal_basis
+from .matrix import Matrix, row_targets
+from .poisson import fitted_rates
+
+#: The share of the mean depth below which a location's variance stops falling.
+DEPTH_FLOOR = 0.1
+#: The least overdispersion that Anscombe's transform assumes.
+_LEAST_DISPERSION = 1e-3
+
+
+@dataclass(frozen=True)
+class PearsonResiduals:
+    """Negative-binomial Pearson residuals, with each gene's own mean model and dispersion.
+
+    Outliers are tamed in two ways that leave the mean at zero whatever the depth. Clipping the
+    residual itself would not: it cuts every count of a rare gene, and with enough cells the
+    resulting trace of depth is significant.
+    """
+
+    depth: np.ndarray
+    #: The depth at which the variance is taken, so that a nearly empty spot cannot dominate.
+    floored_depth: np.ndarray
+    design: sparse.csr_array | None
+    #: Counts are cut at one more than this many standard deviations above their mean.
+    cap: float
+
+    def __call__(self, block: np.ndarray) -> np.ndarray:
+        """Replace a section's counts, in place."""
+        if self.design is None:
+            total_depth = self.depth.sum(dtype=np.float64)
+            rates = (summarize(block).total / total_depth).astype(np.float32)[None]
+        else:
+            rates = fitted_rates(block, self.depth, self.design)
+        _pearson(block, self.depth, self.floored_depth, rates, self.cap)
+        return block
+
+
+def pearson_residuals(depth: np.ndarray, covariates: np.ndarray) -> PearsonResiduals:
+    """Prepare the transform for one section."""
+    depth = (depth / depth.mean()).astype(np.float32)
+    design = None
+    if covariates.shape[1]:
+        design = sparse.csr_array(np.column_stack([np.ones(len(depth)), covariates]))
+    # The cap grows with the section, so that its bias stays far below what the test can see.
+    cap = max(4.0, np.sqrt(len(depth) / 30))
+    return PearsonResiduals(depth, np.maximum(depth, np.float32(DEPTH_FLOOR)), design, cap)
+
+
+@compiled
+def _pearson(
+    block: np.ndarray, depth: np.ndarray, floored: np.ndarray, rates: np.ndarray, cap: float
+) -> None:
+    n, width = block.shape
+    stride = width if len(rates) > 1 else 0
+    narrowed = np.empty(GENES, np.float32)
+    for column in range(0, width, GENES):
+        # The moment estimate, weighted so that the deepest spots do not decide it alone.
+        excess, expected = simd.fill(0.0, GENES), simd.fill(1e-300, GENES)
+        for i in range(n):
+            count = simd.load(block, i * width + column, GENES)
+            mean = simd.load(rates, i * stride + column, GENES) * depth[i]
+            weight = np.float32(1) / floored[i]
+            excess += simd.widen(((count - mean) * (count - mean) - count) * weight)
+            expected += simd.widen(mean * mean * weight)
+        simd.store(narrowed, 0, max(excess / expected, 0.0))
+        dispersion = simd.load(narrowed, 0, GENES)
+        # Totals are noisy depths, and dividing by them leaves a bias that is proportional to the
+        # mean. A first pass finds the multiple of the mean that the residuals still hold.
+        left, whole = simd.fill(0.0, GENES), simd.fill(1e-300, GENES)
+        multiple = dispersion * 0.0
+        for final in (False, True):
+            for i in range(n):
+                at = i * width + column
+                rate = simd.load(rates, i * stride + column, GENES)
+                mean, level = rate * depth[i], rate * floored[i]
+                weight = 1.0 / simd.sqrt(level * (level * dispersion + 1.0) + 1e-30)
+                residual = min((simd.load(block, at, GENES) - mean) * weight, weight + cap)
+                if final:
+                    simd.store(block, at, residual - multiple * mean * weight)
+                else:
+                    left += simd.widen(residual)
+                    whole += simd.widen(mean * weight)
+            simd.store(narrowed, 0, left / whole)
+            multiple = simd.load(narrowed, 0, GENES)
+
+
+@dataclass(frozen=True)
+class Anscombe:
+    """log(y + 1/(2φ)), less its regression on log depth; the intercept stays in."""
+
+    pseudocount: float
+    log_depth: np.ndarray
+    #: The weights that give the slope on log depth, adjusted for the covariates.
+    contrast: np.ndarray
+
+    def __call__(self, block: np.ndarray) -> np.ndarray:
+        """Replace a section's counts, in place."""
+        np.log(np.add(block, self.pseudocount, out=block), out=block)
+        # Taken relative to the first row, a constant gene stays exactly constant.
+        block -= np.outer(self.log_depth, self.contrast @ (block - block[0]))
+        return block
+
+
+def anscombe(depth: np.ndarray, covariates: np.ndarray, dispersion: float) -> Anscombe:
+    """Prepare the transform for one section."""
+    log_depth, basis = np.log(depth), orthonormal_basis(covariates)
+    own = log_depth - basis @ (basis.T @ log_depth)
+    contrast = own / (own @ own) if own @ own > 1e-12 * len(own) else np.zeros(len(own))
+    return Anscombe(0.5 / dispersion, log_depth, contrast)
+
+
+def shared_dispersion(
+    matrix: Matrix, genes: np.ndarray, rows: np.ndarray, n_jobs: int | None
+) -> float:
+    """Fit φ in variance = mean + φ·mean² over genes, by least squares."""
+    targets = row_targets(rows, matrix.values.shape[0])
+
+    def sums(span: slice) -> tuple[float, float]:
+        block = matrix.block(genes[span], targets, len(rows), np.float64)
+        means, variances = block.mean(axis=0), block.var(axis=0, ddof=min(1, len(rows) - 1))
+        return means**2 @ (variances - means), np.sum(means**4)
+
+    excess, scale = np.sum(run_tasks(sums, gene_blocks(len(rows), len(genes)), n_jobs=n_jobs), 0)
+    return max(excess / scale, _LEAST_DISPERSION) if scale > 0 else _LEAST_DISPERSION

@@ -1,0 +1,25 @@
+"""The table of spatially variable genes."""
+
+import pandas as pd
+from anndata import AnnData
+
+from .._data.slots import gene_table, read_result
+
+
+def spatial_de(
+    adata: AnnData, *, key: str = "spatial_de", fdr: float | None = None
+) -> pd.DataFrame:
+    """Return the table of :func:`spatialbayes.tl.spatial_de`, most significant gene first.
+
+    Parameters
+    ----------
+    adata
+        The AnnData that the tool ran on. Genes removed since then are left out.
+    key
+        The tool's `key_added`.
+    fdr
+        Keep only genes with a q-value below this.
+    """
+    table = gene_table(adata, read_result(adata, key, "tl.spatial_de"))
+    table = table.sort_values(["log10_pval", "llr"], ascending=[True, False], kind="stable")
+    return table if fdr is None else table[table["qval"] < fdr]

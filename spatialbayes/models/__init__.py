@@ -1,0 +1,1 @@
+"""One package for each method: arrays in, frozen dataclasses out."""

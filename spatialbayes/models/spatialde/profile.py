@@ -1,0 +1,113 @@
+"""From log likelihood ratios on a grid to each gene's best fit."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy.special import expit
+
+#: The spacing of the grid in log τ. The profile is analytic within π of the real line, so a
+#: polynomial through `_WINDOW` nodes locates its maximum to about 1e-8.
+STEP = 0.5
+_WINDOW = 15
+#: A ratio below this is rounding error, which must not choose the length scale.
+_NOTHING = 1e-3
+
+
+class Fit(NamedTuple):
+    """One value for each gene."""
+
+    llr: np.ndarray
+    fsv: np.ndarray
+    fsv_se: np.ndarray
+    length_scale: np.ndarray
+
+
+def log_signal_grid(largest: float) -> np.ndarray:
+    """Return the grid of log τ = −log δ."""
+    return np.arange(-20, largest + STEP / 2, STEP)
+
+
+@cache
+def _polynomial_through_nodes() -> np.ndarray:
+    nodes = np.arange(_WINDOW) - _WINDOW // 2
+    products = [polynomial.polyfromroots(nodes[nodes != node]) for node in nodes]
+    return np.column_stack(
+        [p / polynomial.polyval(x, p) for p, x in zip(products, nodes, strict=True)]
+    )
+
+
+def maximize(ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each column's maximum, its position in grid steps, and the curvature there."""
+    n_nodes, n_columns = ratios.shape
+    best, half = ratios.argmax(axis=0), _WINDOW // 2
+    middle = np.clip(best, half, n_nodes - 1 - half)
+    window = ratios[middle + np.arange(-half, half + 1)[:, None], np.arange(n_columns)]
+    value = _polynomial_through_nodes() @ (window - window[half])
+    slope, bend = polynomial.polyder(value), polynomial.polyder(value, 2)
+    x = (best - middle).astype(float)
+    low, high = np.maximum(x - 1, -half), np.minimum(x + 1, half)
+    for _ in range(4):
+        curvature = -polynomial.polyval(x, bend, tensor=False)
+        step = polynomial.polyval(x, slope, tensor=False) / np.maximum(curvature, 1e-12)
+        x = np.clip(x + step, low, high)
+    top = window[half] + polynomial.polyval(x, value, tensor=False)
+    improved = top >= ratios.max(axis=0)
+    return (
+        np.where(improved, top, ratios.max(axis=0)),
+        np.where(improved, middle + x, best),
+        -polynomial.polyval(x, bend, tensor=False),
+    )
+
+
+def best_fit(
+    ratios: np.ndarray,
+    log_signals: np.ndarray,
+    length_scales: np.ndarray,
+    gowers: np.ndarray,
+    *,
+    interpolate: bool,
+) -> Fit:
+    """Maximise `ratios`, of shape (τ, length scales, genes).
+
+    With `interpolate`, a parabola places the length scale between those of the grid.
+    """
+    n_nodes, n_scales, n_genes = ratios.shape
+    genes = np.arange(n_genes)
+    peaks, positions, curvatures = (
+        part.reshape(n_scales, n_genes) for part in maximize(ratios.reshape(n_nodes, -1))
+    )
+    log_gowers = np.log(np.maximum(gowers, 1e-300))
+    fractions = expit(log_signals[0] + STEP * positions + log_gowers[:, None])
+    # A length scale must beat the shorter ones by more than rounding error.
+    scale = (peaks >= peaks.max(axis=0) - np.where(peaks.max(axis=0) < _NOTHING, 1, 1e-9)).argmax(0)
+    llr, fsv = np.maximum(peaks.max(axis=0), 0), fractions[scale, genes]
+
+    # Near a bound the curvature misleads; the range within half a unit of the top does not.
+    grid = expit(log_signals[:, None] + log_gowers[scale])
+    width = _half_unit_width(ratios[:, scale, genes] - peaks[scale, genes], grid, fsv)
+    curvature, position = curvatures[scale, genes] / STEP**2, positions[scale, genes]
+    interior = (position > 0) & (position < n_nodes - 1) & (curvature > 0) & (llr >= _NOTHING)
+    delta_method = fsv * (1 - fsv) / np.sqrt(np.where(interior, curvature, 1.0))
+    fsv_se = np.where(interior & (delta_method < 1), delta_method, width)
+
+    log_scales, shift = np.log(length_scales), np.zeros(n_genes)
+    if interpolate and n_scales >= 3:
+        middle = np.clip(scale, 1, n_scales - 2)
+        before, after = (peaks[middle, genes] - peaks[middle + side, genes] for side in (-1, 1))
+        inside = (middle == scale) & (llr >= _NOTHING)
+        shift = inside * (before - after) / (2 * np.maximum(before + after, 1e-9))
+    beside = scale + np.sign(shift).astype(int)
+    fsv = fsv + np.abs(shift) * (fractions[beside, genes] - fsv)
+    log_scale = log_scales[scale] + np.abs(shift) * (log_scales[beside] - log_scales[scale])
+    return Fit(llr, fsv, fsv_se, np.exp(log_scale))
+
+
+def _half_unit_width(drops: np.ndarray, grid: np.ndarray, fsv: np.ndarray) -> np.ndarray:
+    """Return the farthest that FSV can move before the log likelihood falls by a half."""
+    within, distance = drops >= -0.5, np.abs(grid - fsv)
+    crosses = within[1:] != within[:-1]
+    share = (-0.5 - drops[:-1]) / np.where(crosses, np.diff(drops, axis=0), 1.0)
+    crossing = np.abs(grid[:-1] + share * np.diff(grid, axis=0) - fsv)
+    return np.maximum((distance * within).max(axis=0), (crossing * crosses).max(axis=0))

@@ -1,0 +1,131 @@
+"""Overviews of the test for spatially variable genes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.ticker import ScalarFormatter
+from scipy import stats
+
+from .. import get
+from .._data.genes import find_genes
+from .._data.slots import read_result
+from ._style import BLUE, GREY, ORANGE, chart, finish, label_points
+
+_SIGNIFICANCE = "−log₁₀ p"
+
+
+def spatial_de(
+    adata: AnnData,
+    genes: str | Sequence[str] | None = None,
+    *,
+    key: str = "spatial_de",
+    n_genes: int = 10,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes:
+    """Plot each gene's fraction of spatial variance against its significance.
+
+    Larger points have a more certain FSV. The cross is the total count.
+
+    Parameters
+    ----------
+    adata
+        After :func:`spatialbayes.tl.spatial_de`.
+    genes
+        The genes to name; by default the `n_genes` most significant.
+    key
+        The tool's `key_added`.
+    n_genes
+        How many to name by default.
+    ax
+        The axes to draw on.
+    show
+        Whether to show the figure; by default as scanpy does.
+    """
+    result, table = read_result(adata, key, "tl.spatial_de"), get.spatial_de(adata, key=key)
+    fdr = result["params"]["fdr"]
+    significant = table["qval"] < fdr
+    named = table[significant].head(n_genes)
+    if genes is not None:
+        named = table.iloc[find_genes(table.index, genes)].dropna(subset="fsv")
+    axes = chart(ax)
+    groups = (
+        (table[~significant].dropna(subset="fsv"), GREY, "not significant"),
+        (table[significant], BLUE, f"q < {fdr:g}"),
+    )
+    for group, color, label in groups:
+        sizes = 4 + 18 / (1 + group["fsv_se"] / 0.05)
+        points = axes.scatter(group["fsv"], -group["log10_pval"], sizes, color, linewidths=0)
+        points.set(alpha=0.7, rasterized=True, label=f"{label} ({len(group):,})")
+    if total := result.get("total_counts"):
+        at = total["fsv"], -total["log10_pval"]
+        axes.scatter(*at, 70, ORANGE, marker="X", edgecolors="black", lw=0.6, label="total count")
+    if significant.any():
+        axes.axhline(-table["log10_pval"][significant].max(), color="0.3", ls="--", lw=0.7)
+    _significance_axis(axes)
+    axes.set(xlim=(-0.02 * axes.get_xlim()[1], 1.05 * axes.get_xlim()[1]))
+    axes.set(xlabel="fraction of spatial variance (FSV)", ylabel=_SIGNIFICANCE)
+    _legend_above(axes)
+    label_points(axes, named["fsv"].to_numpy(), -named["log10_pval"].to_numpy(), list(named.index))
+    finish(show, ax)
+    return axes
+
+
+def spatial_de_qq(
+    adata: AnnData, *, key: str = "spatial_de", ax: Axes | None = None, show: bool | None = None
+) -> Axes:
+    """Plot the p-values, and those of the same test on shuffled positions, against uniform ones.
+
+    The test is calibrated on this tissue if the shuffled points follow the diagonal. The band is
+    where 95% of independent uniform p-values would fall.
+
+    Parameters
+    ----------
+    adata
+        After :func:`spatialbayes.tl.spatial_de`.
+    key, ax, show
+        As in :func:`spatialbayes.pl.spatial_de`.
+    """
+    result = read_result(adata, key, "tl.spatial_de")
+    shuffled, axes = np.asarray(result["shuffled_log10_pval"]), chart(ax, (4.8, 4.4))
+    observed = result["table"]["log10_pval"].dropna().to_numpy()
+    for values, color, label in ((observed, BLUE, "tissue"), (shuffled, ORANGE, "shuffled")):
+        expected = -np.log10((np.arange(len(values)) + 0.5) / len(values))
+        label = f"{label} ({len(values):,} genes)"
+        axes.scatter(expected, -np.sort(values), 9, color, lw=0, label=label, rasterized=True)
+    ranks = np.arange(1, len(shuffled) + 1)
+    low, high = -np.log10(stats.beta.ppf([[0.975], [0.025]], ranks, ranks[::-1]))
+    axes.fill_between(expected, low, high, color=GREY, alpha=0.4, linewidth=0, zorder=0)
+    diagonal = np.linspace(0, np.log10(2 * max(len(observed), 1)), 50)
+    axes.plot(diagonal, diagonal, color="0.3", linewidth=0.7)
+    _significance_axis(axes)
+    axes.set(xlabel=f"expected {_SIGNIFICANCE}", ylabel=f"observed {_SIGNIFICANCE}")
+    _legend_above(axes)
+    finish(show, ax)
+    return axes
+
+
+def _significance_axis(ax: Axes) -> None:
+    """Compress the axis beyond 5, where very strong genes would otherwise flatten the rest."""
+    top = max(ax.dataLim.y1, 1)
+    if top > 20:
+        ax.set_yscale("symlog", linthresh=5, linscale=1)
+        steps = (1, 2, 5) if top < 1000 else (1,)
+        ax.set_yticks([0, 1, 2, 3, 4, 5, *np.outer(10 ** np.arange(1, 8), steps).ravel()])
+        ax.yaxis.set_major_formatter(ScalarFormatter())
+        ax.minorticks_off()
+    ax.set_ylim(-0.15, top * (1.4 if top > 20 else 1.1))
+
+
+def _legend_above(ax: Axes) -> None:
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=3,
+        frameon=False,
+        fontsize=8,
+        handletextpad=0.1,
+        columnspacing=1,
+    )

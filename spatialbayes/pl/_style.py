@@ -1,0 +1,92 @@
+"""The look that all plots share."""
+
+from collections.abc import Sequence
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.transforms import Bbox
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#B5B5B5"
+
+AxesLike = Axes | Sequence[Axes] | np.ndarray
+
+
+def plain(text: object, longest: int = 40) -> str:
+    """Return a user's text, shortened, so that Matplotlib does not read it as mathematics."""
+    text = str(text)
+    return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
+
+
+def chart(ax: Axes | None, size: tuple[float, float] = (5.6, 4.4)) -> Axes:
+    """Return the user's axes or new ones, without the upper and right frame."""
+    if ax is None:
+        ax = plt.subplots(figsize=size, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(False)
+    return ax
+
+
+def panels(
+    ax: AxesLike | None, count: int, n_columns: int, size: tuple[float, float]
+) -> np.ndarray:
+    """Return `count` axes in a flat array: the user's, or a new grid with panels of `size`."""
+    if ax is not None:
+        given = np.ravel(np.array(ax, dtype=object))
+        if len(given) < count:
+            raise ValueError(f"This plot has {count} panels, but `ax` has {len(given)} axes.")
+        return given[:count]
+    n_columns = min(n_columns, count)
+    n_rows = -(-count // n_columns)
+    figsize = (size[0] * n_columns, size[1] * n_rows)
+    grid = plt.subplots(n_rows, n_columns, figsize=figsize, layout="constrained", squeeze=False)[1]
+    for unused in grid.flat[count:]:
+        unused.remove()
+    return grid.ravel()[:count]
+
+
+def finish(show: bool | None, ax: AxesLike | None) -> None:
+    """Show the figure if asked to; by default as scanpy would, unless the user gave the axes."""
+    if show is None:
+        from scanpy import settings
+
+        show = ax is None and settings.autoshow and plt.get_backend().lower() != "agg"
+    if show:
+        plt.show()
+
+
+def label_points(ax: Axes, x: np.ndarray, y: np.ndarray, labels: Sequence[str]) -> None:
+    """Name points, each at the nearest spot that covers no other name or named point."""
+    ax.figure.draw_without_rendering()  # type: ignore[union-attr]
+    pixels, point = ax.transData.transform(np.column_stack([x, y])), ax.figure.dpi / 72
+    taken = [Bbox([at - 2 * point, at + 2 * point]) for at in pixels]
+    if legend := ax.get_legend():
+        taken.append(legend.get_window_extent())
+    angles = np.pi * np.array([0, 1, 0.25, 0.75, -0.25, -0.75, 0.5, -0.5])
+    directions = np.column_stack([np.cos(angles), np.sin(angles)])
+    for at, position, label in zip(pixels, zip(x, y, strict=True), labels, strict=True):
+        half = np.array([2.6 * len(plain(label)) + 1, 5])
+        spots = [(gap, way * (half + gap)) for gap in range(4, 80, 8) for way in directions]
+        boxes = [Bbox([at + (to - half) * point, at + (to + half) * point]) for _, to in spots]
+        best = int(
+            np.argmin(
+                [
+                    box.count_overlaps(taken) + 2 * (ax.bbox.count_contains(box.corners()) < 4)
+                    for box in boxes
+                ]
+            )
+        )
+        taken.append(boxes[best])
+        gap, offset = spots[best]
+        line = {"arrowstyle": "-", "color": "0.4", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 2}
+        ax.annotate(
+            plain(label),
+            position,
+            xytext=tuple(offset),
+            textcoords="offset points",
+            fontsize=8,
+            ha="center",
+            va="center",
+            arrowprops=line if gap > 4 else None,
+        ).set_in_layout(False)

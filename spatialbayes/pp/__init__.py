@@ -1,0 +1,9 @@
+"""Preprocessing. The tools need none of it: they normalise raw counts themselves."""
+
+from ._deviant_genes import deviant_genes
+from ._residuals import residuals
+from ._size_factors import size_factors
+from ._stabilize import stabilize
+from ._vecchia_neighbors import vecchia_neighbors
+
+__all__ = ["deviant_genes", "residuals", "size_factors", "stabilize", "vecchia_neighbors"]

@@ -1,0 +1,55 @@
+"""Genes ranked by deviance."""
+
+from typing import get_args
+
+import numpy as np
+from anndata import AnnData
+
+from .._data.deviance import Family, gene_deviances
+from .._data.matrix import read_counts
+from .._data.slots import check_adata, record, write_slots
+from .._runtime.messages import check_choice, check_count
+
+
+def deviant_genes(
+    adata: AnnData,
+    *,
+    n_top_genes: int = 2000,
+    family: Family = "binomial",
+    layer: str | None = None,
+    n_jobs: int | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Rank genes by how far they are from taking the same share of every total.
+
+    This is the deviance of Townes et al. (scry). It ignores space.
+
+    Parameters
+    ----------
+    adata
+        Raw counts.
+    n_top_genes
+        How many genes to mark, at most.
+    family
+        ``"binomial"`` or ``"poisson"``.
+    layer, n_jobs, copy
+        As in :func:`spatialbayes.tl.spatial_de`.
+
+    Returns
+    -------
+    None, or the new AnnData, with ``var["deviance"]`` and ``var["highly_deviant"]``.
+    """
+    check_adata(adata)
+    check_count("n_top_genes", n_top_genes)
+    check_choice("family", family, get_args(Family))
+    matrix = read_counts(adata, layer, "`pp.deviant_genes`", n_jobs)
+    deviance = gene_deviances(matrix, family, n_jobs)
+    top = np.zeros(adata.n_vars, bool)
+    top[np.argsort(-deviance, kind="stable")[:n_top_genes]] = True
+    params = {"n_top_genes": n_top_genes, "family": family, "layer": layer}
+    return write_slots(
+        adata,
+        copy=copy,
+        var={"deviance": deviance, "highly_deviant": top & (deviance > 0)},
+        uns={"deviant_genes": record(adata, "pp.deviant_genes", params)},
+    )

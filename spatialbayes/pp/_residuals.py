@@ -1,0 +1,58 @@
+"""Pearson and deviance residuals."""
+
+from functools import partial
+from typing import get_args
+
+import numpy as np
+from anndata import AnnData
+
+from .._data.deviance import Family, Kind, null_residuals
+from .._data.layers import dense_layer
+from .._data.matrix import read_counts
+from .._data.slots import check_adata, record, result_key, write_slots
+from .._runtime.messages import check_choice
+
+
+def residuals(
+    adata: AnnData,
+    *,
+    kind: Kind = "pearson",
+    family: Family = "binomial",
+    layer: str | None = None,
+    dtype: type = np.float64,
+    key_added: str | None = None,
+    n_jobs: int | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Store residuals from the model in which a gene takes the same share of every total.
+
+    These are the residuals of Townes et al. (scry). The layer is dense.
+
+    Parameters
+    ----------
+    adata
+        Raw counts.
+    kind
+        ``"pearson"`` or ``"deviance"``.
+    family
+        ``"binomial"`` or ``"poisson"``.
+    layer, n_jobs, copy
+        As in :func:`spatialbayes.tl.spatial_de`.
+    dtype
+        The new layer's precision; ``np.float32`` halves its size.
+    key_added
+        The new layer; by default ``"residuals"``.
+
+    Returns
+    -------
+    None, or the new AnnData, with ``layers[key]``. Empty locations and genes get zeros.
+    """
+    check_adata(adata)
+    check_choice("kind", kind, get_args(Kind))
+    check_choice("family", family, get_args(Family))
+    key = result_key(key_added, "residuals")
+    matrix = read_counts(adata, layer, "`pp.residuals`", n_jobs)
+    transform = partial(null_residuals, totals=matrix.location_totals(), kind=kind, family=family)
+    values = dense_layer(matrix, np.arange(adata.n_obs), transform, dtype, n_jobs)
+    result = record(adata, "pp.residuals", {"kind": kind, "family": family, "layer": layer})
+    return write_slots(adata, copy=copy, layers={key: values}, uns={key: result})

@@ -1,0 +1,75 @@
+"""Size factors."""
+
+from typing import Literal
+
+import numpy as np
+from anndata import AnnData
+
+from .._data.locations import read_locations
+from .._data.matrix import read_counts
+from .._data.size_factors import read_depth
+from .._data.slots import check_adata, record, result_key, write_slots
+from .._runtime.messages import check_choice
+from .._runtime.tasks import single_threaded_blas
+
+
+@single_threaded_blas()
+def size_factors(
+    adata: AnnData,
+    *,
+    method: Literal["robust", "total"] = "robust",
+    layer: str | None = None,
+    spatial_key: str = "spatial",
+    library_key: str | None = None,
+    key_added: str | None = None,
+    n_jobs: int | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Estimate each location's sequencing depth.
+
+    Totals carry the patterns of strongly spatial genes, and dividing by them stamps those on
+    every other gene. The robust method leaves out of the total the significantly spatial genes,
+    up to 30% of all. It falls back to totals where most remaining genes are spatial too, as in
+    targeted panels, or where they would leave over 5% of the locations without a count.
+
+    Parameters
+    ----------
+    adata
+        Raw counts.
+    method
+        ``"robust"``, which needs coordinates, or ``"total"``.
+    layer, spatial_key, library_key, n_jobs, copy
+        As in :func:`spatialbayes.tl.spatial_de`.
+    key_added
+        The column of `obs`; by default ``"size_factor"``.
+
+    Returns
+    -------
+    None, or the new AnnData, with:
+
+    ``obs[key]``
+        Size factors, with geometric mean one. Empty locations get zero.
+    ``uns[key]["params"]["method"]``
+        The method that was used in the end.
+    """
+    check_adata(adata)
+    check_choice("method", method, ("robust", "total"))
+    key = result_key(key_added, "size_factor")
+    matrix = read_counts(adata, layer, "`pp.size_factors`", n_jobs)
+    values = matrix.location_totals()
+    used: str = "total"
+    if method == "robust":
+        if spatial_key not in adata.obsm:
+            raise KeyError(
+                f"Robust size factors need coordinates in `adata.obsm[{spatial_key!r}]`. "
+                "Name them with `spatial_key=`, or use `method='total'`."
+            )
+        locations = read_locations(adata, spatial_key, library_key)
+        depth = read_depth(adata, matrix, method, locations, n_jobs)
+        # Half a count, where all of a location's counts lie in genes that were set aside.
+        values, used = np.maximum(depth.values, (values > 0) / 2), depth.method
+    values = values / np.exp(np.log(values[values > 0]).mean())
+    params = {"method": used, "layer": layer, "library_key": library_key}
+    return write_slots(
+        adata, copy=copy, obs={key: values}, uns={key: record(adata, "pp.size_factors", params)}
+    )

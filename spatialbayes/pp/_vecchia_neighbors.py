@@ -1,0 +1,42 @@
+"""The Vecchia order and neighbours."""
+
+from anndata import AnnData
+
+from .._data.graph import graph_slots
+from .._data.slots import check_adata, write_slots
+
+
+def vecchia_neighbors(
+    adata: AnnData,
+    *,
+    n_neighbors: int = 15,
+    spatial_key: str = "spatial",
+    library_key: str | None = None,
+    n_jobs: int | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Put the locations in maximin order, and find each one's nearest earlier neighbours.
+
+    Tools that need this order reuse it for as long as the coordinates and sections are unchanged.
+
+    Parameters
+    ----------
+    adata
+        An AnnData with coordinates.
+    n_neighbors
+        Neighbours for each location.
+    spatial_key, library_key, n_jobs, copy
+        As in :func:`spatialbayes.tl.spatial_de`.
+
+    Returns
+    -------
+    None, or the new AnnData, with:
+
+    ``obs["vecchia_order"]``
+        Each location's position in the order, from zero.
+    ``obsp["vecchia_distances"]``
+        In each row, the distances to that location's earlier neighbours. A repeated position is
+        stored as 1e-30, so that it stays a neighbour.
+    """
+    slots = graph_slots(check_adata(adata), n_neighbors, spatial_key, library_key, n_jobs)
+    return write_slots(adata, copy=copy, **slots)

@@ -1,0 +1,51 @@
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+import spatialbayes as sb
+
+
+def make(values, coords, **obs):
+    names = [f"cell{i}" for i in range(values.shape[0])]
+    var = pd.DataFrame(index=[f"g{i}" for i in range(values.shape[1])])
+    return AnnData(values, obs=pd.DataFrame(obs, index=names), var=var, obsm={"spatial": coords})
+
+
+def de(adata, **options):
+    return sb.tl.spatial_de(adata, copy=True, **options).uns["spatial_de"]["table"]
+
+
+def assert_same_table(found, expected, tolerance=1e-4):
+    assert list(found["status"]) == list(expected["status"])
+    for column in ("log10_pval", "llr", "fsv", "length_scale"):
+        assert_allclose(found[column], expected[column], rtol=tolerance, atol=tolerance)
+
+
+def assert_calibrated(pvalues, low=0.04, high=0.06):
+    pvalues = np.asarray(pvalues)[np.isfinite(pvalues)]
+    assert len(pvalues) >= 4000
+    assert low <= np.mean(pvalues < 0.05) <= high
+    assert np.mean(pvalues < 0.001) <= 0.002
+
+
+def assert_equal(found, expected):
+    """Compare AnnData objects, or any of their parts, exactly."""
+    if isinstance(expected, AnnData):
+        for slot in ("X", "obs", "var", "uns", "obsm", "varm", "obsp", "varp", "layers"):
+            assert_equal(getattr(found, slot), getattr(expected, slot))
+    elif isinstance(expected, pd.DataFrame):
+        assert (list(found.index), list(found)) == (list(expected.index), list(expected))
+        for column in expected:
+            np.testing.assert_equal(list(found[column]), list(expected[column]))
+    elif isinstance(expected, Mapping):
+        assert set(found) == set(expected)
+        for key in expected:
+            assert_equal(found[key], expected[key])
+    elif sparse.issparse(expected):
+        assert (found != expected).nnz == 0
+    else:
+        np.testing.assert_array_equal(found, expected)

@@ -1,0 +1,87 @@
+import os
+import threading
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+from threadpoolctl import threadpool_info
+
+from spatialbayes._runtime import blocks, significance
+from spatialbayes._runtime.files import replacing
+from spatialbayes._runtime.tasks import run_tasks, thread_count
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_tasks_keep_order_and_one_blas_thread():
+    before = blas_threads()
+    results = run_tasks(lambda task: (task, blas_threads()), range(6), n_jobs=2)
+    assert results == [(task, {1}) for task in range(6)]
+    assert blas_threads() == before
+
+
+def test_nested_tasks_start_no_more_threads():
+    def outer(_):
+        return run_tasks(lambda _: threading.get_ident(), range(4), n_jobs=2)
+
+    assert len(set(np.ravel(run_tasks(outer, range(4), n_jobs=2)))) <= 2
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
+def test_threads_respect_affinity():
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        assert [thread_count(n_jobs) for n_jobs in (None, -1, 64)] == [1, 1, 1]
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def test_block_passes_match_numpy():
+    rng = np.random.default_rng(0)
+    block = blocks.empty_block(101, 20)
+    block[:, :20] = rng.normal(size=(101, 20)) * (rng.random((101, 20)) < 0.5)
+    summary = blocks.summarize(block)
+    expected = block.sum(0), block.min(0), block.max(0), np.count_nonzero(block, axis=0)
+    assert_allclose(summary, expected, atol=1e-5)
+    weights, labels = rng.normal(size=(101, 11)), rng.integers(0, 7, 101)
+    for power in (1, 2):
+        sums = blocks.weighted_sums(blocks.pack_weights(weights), block, squared=power == 2)
+        assert_allclose(sums[:11], weights.T @ block**power, atol=1e-4)
+    assert_allclose(blocks.pool_rows(block, labels, 7), np.eye(7)[labels].T @ block, atol=1e-5)
+
+
+def test_tails_do_not_underflow():
+    x = np.array([0.1, 30, 600, 700, 5000, 1e6])
+    expected = np.log(2) + special.log_ndtr(-np.sqrt(2 * x))
+    assert_allclose(significance.log_gamma_tail(0.5, x), expected, rtol=1e-9)
+    scores = np.array([2.0, 5, 20])
+    assert_allclose(significance.log_skewed_tail(scores, 0.7), stats.pearson3.logsf(scores, 0.7))
+
+
+def test_cauchy_combination_returns_equal_pvalues_unchanged():
+    log_p = np.array([-0.1, -3, -39, -41, -5000])
+    assert_allclose(significance.cauchy_combination(np.tile(log_p, (4, 1))), log_p)
+    assert significance.cauchy_combination(np.array([[0.0], [-20]]))[0] < -19
+
+
+def test_storey_reference(shared):
+    p, q = np.loadtxt(shared / "reference/spatialde/qvalue.csv", delimiter=",", skiprows=1).T
+    assert_allclose(significance.adjust_pvalues(p, storey=True), q, atol=1e-8)
+
+
+def test_failed_write_leaves_the_old_file(tmp_path):
+    path = tmp_path / "table.csv"
+    path.write_text("old")
+
+    def write_and_fail():
+        with replacing(path) as temporary:
+            temporary.write_text("half")
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        write_and_fail()
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
