@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from helpers import de, make
 from numpy.testing import assert_allclose
-from scipy import optimize, sparse, stats
+from scipy import ndimage, optimize, sparse, stats
 from scipy.spatial.distance import cdist
 
 from spatialbayes._data.design import orthonormal_basis
@@ -113,8 +113,10 @@ def test_large_data_path_matches_exact(dimensions, n):
 
 def test_large_data_recovers_length_scale_and_fsv():
     rng = np.random.default_rng(4)
-    coords, scales = rng.random((40_000, 2)) * 200, np.array([1.5, 3, 7, 15, 30])
-    fields = np.column_stack([smooth_field(coords, scale, rng) for scale in scales])
+    coords, scales = np.indices((200, 200)).reshape(2, -1).T, np.array([1.5, 3, 7, 15, 30])
+    # White noise under a Gaussian filter has exactly the squared-exponential covariance.
+    fields = [ndimage.gaussian_filter(rng.normal(size=(400, 400)), s / 2**0.5) for s in scales]
+    fields = stats.zscore(np.column_stack([f[100:300, 100:300].ravel() for f in fields]))
     table = de(make(0.3**0.5 * fields + 0.7**0.5 * rng.normal(size=fields.shape), coords))
     assert_allclose(np.log2(table["length_scale"] / scales), 0, atol=0.6)
     # A tissue holds few long waves, so their variance is uncertain, and the error must say so.
@@ -157,7 +159,7 @@ def test_reference_run(shared, reference):
     ours = de(adata, preset="published").loc[theirs.index]
     # Their null divides by n − 1, and their optimiser stops early.
     gain = ours["llr"] - (theirs["LLR"] - (30 * np.log(60 / 59) - 0.5))
-    assert gain.min() > -1e-6
+    assert gain.min() > -1e-7
     assert gain.median() < 1e-6
     clear = theirs["LLR"] > 2
     assert_allclose(ours["length_scale"][clear], theirs["l"][clear], rtol=1e-8)

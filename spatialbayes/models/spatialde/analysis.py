@@ -111,6 +111,7 @@ def build_model(
     spacings = [pyramid.spacing for pyramid in pyramids]
     spacing = float(np.quantile(spacings, 0.5, weights=sizes, method="inverted_cdf"))
     diameter = max(pyramid.diameter for pyramid in pyramids)
+    interpolate = isinstance(length_scales, str) and length_scales == "auto"
     if not isinstance(length_scales, str):
         grid = length_scales
     elif length_scales == "published":
@@ -119,7 +120,7 @@ def build_model(
     else:
         grid = doubling_scales(spacing, diameter)
     # Single-precision factors cannot resolve less noise than e⁻⁶ of the signal.
-    log_signals = log_signal_grid(10 if method == "exact" else 6)
+    log_signals = log_signal_grid(10 if method == "exact" else 6, 2 if interpolate else 3)
     test_scales = tested_scales(spacing, diameter)
 
     def prepare(task: tuple[Section, Pyramid]) -> _Prepared:
@@ -134,9 +135,7 @@ def build_model(
         return _Prepared(rows, basis, pyramid, test, fits)
 
     prepared = run_tasks(prepare, list(zip(sections, pyramids, strict=True)), n_jobs=n_jobs)
-    return SpatialDE(
-        prepared, grid, log_signals, isinstance(length_scales, str) and length_scales == "auto"
-    )
+    return SpatialDE(prepared, grid, log_signals, interpolate)
 
 
 def _standardize(values: np.ndarray, basis: np.ndarray) -> np.ndarray:

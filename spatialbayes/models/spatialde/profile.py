@@ -7,9 +7,8 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy.special import expit
 
-#: The spacing of the grid in log τ. The profile is analytic within π of the real line, so a
-#: polynomial through `_WINDOW` nodes locates its maximum to about 1e-8.
-STEP = 0.5
+#: The profile is analytic within π of the real line in log τ, so a polynomial through this many
+#: nodes gives its maximum to about 1e-6 at a step of 1/2, and 1e-8 at a step of 1/3.
 _WINDOW = 15
 #: A ratio below this is rounding error, which must not choose the length scale.
 _NOTHING = 1e-3
@@ -24,9 +23,9 @@ class Fit(NamedTuple):
     length_scale: np.ndarray
 
 
-def log_signal_grid(largest: float) -> np.ndarray:
+def log_signal_grid(largest: int, per_unit: int) -> np.ndarray:
     """Return the grid of log τ = −log δ."""
-    return np.arange(-20, largest + STEP / 2, STEP)
+    return np.arange(-20 * per_unit, largest * per_unit + 1) / per_unit
 
 
 @cache
@@ -74,12 +73,12 @@ def best_fit(
     With `interpolate`, a parabola places the length scale between those of the grid.
     """
     n_nodes, n_scales, n_genes = ratios.shape
-    genes = np.arange(n_genes)
+    genes, step = np.arange(n_genes), log_signals[1] - log_signals[0]
     peaks, positions, curvatures = (
         part.reshape(n_scales, n_genes) for part in maximize(ratios.reshape(n_nodes, -1))
     )
     log_gowers = np.log(np.maximum(gowers, 1e-300))
-    fractions = expit(log_signals[0] + STEP * positions + log_gowers[:, None])
+    fractions = expit(log_signals[0] + step * positions + log_gowers[:, None])
     # A length scale must beat the shorter ones by more than rounding error.
     scale = (peaks >= peaks.max(axis=0) - np.where(peaks.max(axis=0) < _NOTHING, 1, 1e-9)).argmax(0)
     llr, fsv = np.maximum(peaks.max(axis=0), 0), fractions[scale, genes]
@@ -87,7 +86,7 @@ def best_fit(
     # Near a bound the curvature misleads; the range within half a unit of the top does not.
     grid = expit(log_signals[:, None] + log_gowers[scale])
     width = _half_unit_width(ratios[:, scale, genes] - peaks[scale, genes], grid, fsv)
-    curvature, position = curvatures[scale, genes] / STEP**2, positions[scale, genes]
+    curvature, position = curvatures[scale, genes] / step**2, positions[scale, genes]
     interior = (position > 0) & (position < n_nodes - 1) & (curvature > 0) & (llr >= _NOTHING)
     delta_method = fsv * (1 - fsv) / np.sqrt(np.where(interior, curvature, 1.0))
     fsv_se = np.where(interior & (delta_method < 1), delta_method, width)
