@@ -1,6 +1,8 @@
 """Spatially variable genes: speed, calibration and accuracy."""
 
+from contextlib import redirect_stdout
 from functools import partial
+from io import StringIO
 
 import numpy as np
 import pandas as pd
@@ -38,7 +40,8 @@ def moran_pvalues(adata):
     import squidpy as sq
 
     adata = AnnData(adata.X.astype(np.float32), obsm={"spatial": adata.obsm["spatial"]})
-    sq.gr.spatial_neighbors_knn(adata)
+    with redirect_stdout(StringIO()):
+        sq.gr.spatial_neighbors_knn(adata)
     return sq.gr.spatial_autocorr(adata, copy=True)["pval_norm"].loc[adata.var_names].to_numpy()
 
 

@@ -121,7 +121,7 @@ def test_large_data_recovers_length_scale_and_fsv():
     assert_allclose(np.log2(table["length_scale"] / scales), 0, atol=0.6)
     # A tissue holds few long waves, so their variance is uncertain, and the error must say so.
     assert (np.abs(table["fsv"] - 0.3) < 0.02 + 2 * table["fsv_se"]).all()
-    assert table["fsv_se"].is_monotonic_increasing
+    assert table["fsv_se"].iloc[:3].max() < 0.03 < table["fsv_se"].iloc[3:].min()
 
 
 def test_poisson_fit_solves_the_score_equations():
@@ -163,5 +163,6 @@ def test_reference_run(shared, reference):
     assert gain.median() < 1e-6
     clear = theirs["LLR"] > 2
     assert_allclose(ours["length_scale"][clear], theirs["l"][clear], rtol=1e-8)
-    assert_allclose(ours["fsv"][clear], theirs["FSV"][clear], atol=1e-3)
+    early_stop = 1.1 * ours["fsv_se"] * np.sqrt(2 * gain.clip(1e-7))
+    assert (np.abs(ours["fsv"] - theirs["FSV"]) <= early_stop)[clear].all()
     assert_allclose(ours["pval"], stats.chi2.sf(ours["llr"], 1), rtol=1e-8)

@@ -11,7 +11,7 @@ from ..._runtime.jit import compiled
 from ..._runtime.significance import log_gamma_tail
 from ..._runtime.simd import GENES
 from ..._runtime.tasks import run_tasks
-from .likelihood import ScaleFit, doubling_scales, exact_fits, multiscale_fits, published_scales
+from .likelihood import ScaleFit, automatic_scales, exact_fits, multiscale_fits, published_scales
 from .profile import best_fit, log_signal_grid
 from .pyramid import Pyramid, build_pyramid
 from .score import ScoreTest, build_score_test, log_pvalues, tested_scales
@@ -118,7 +118,7 @@ def build_model(
         coords = [section.coords for section in sections]
         grid = published_scales(coords, pyramids, exact=method == "exact")
     else:
-        grid = doubling_scales(spacing, diameter)
+        grid = automatic_scales(spacing, diameter, sum(sizes))
     # Single-precision factors cannot resolve less noise than e⁻⁶ of the signal.
     log_signals = log_signal_grid(10 if method == "exact" else 6, 2 if interpolate else 3)
     test_scales = tested_scales(spacing, diameter)

@@ -18,9 +18,15 @@ _SHARED_BINS = 4096
 _ANCHOR_GAP, _FEWEST_ANCHORS, _MOST_ANCHORS = 0.6, 64, 450
 
 
-def doubling_scales(shortest: float, longest: float) -> np.ndarray:
-    """Return `shortest` and its doublings up to about `longest`."""
-    return shortest * 2.0 ** np.arange(max(1, np.floor(np.log2(longest / shortest) + 1.03)))
+def automatic_scales(spacing: float, diameter: float, n_locations: int) -> np.ndarray:
+    """Return the spacing and its doublings up to the diameter.
+
+    With many locations the grid, not the noise, would limit the estimates, so the longer scales,
+    which are cheap, come in half steps.
+    """
+    last = max(0, np.floor(np.log2(diameter / spacing) + 0.03))
+    halves = np.arange(2.5, last - 1) if n_locations > 10_000 else []
+    return spacing * 2 ** np.sort(np.r_[np.arange(last + 1), halves])
 
 
 def published_scales(
@@ -58,7 +64,7 @@ def multiscale_fits(
 
     def fit(length_scale: float) -> ScaleFit:
         kernel = Kernel("squared_exponential", length_scale)
-        depth = sum(level.width < 0.7 * length_scale for level in levels) - 1
+        depth = sum(level.width < 0.68 * length_scale for level in levels) - 1
         n_anchors = int(np.sum(gaps > _ANCHOR_GAP * length_scale * 1.0001))
         if depth < shared or n_anchors > _MOST_ANCHORS:
             return binned_fit(depth, levels[depth], kernel, signals, n_jobs)

@@ -91,16 +91,36 @@ def best_fit(
     delta_method = fsv * (1 - fsv) / np.sqrt(np.where(interior, curvature, 1.0))
     fsv_se = np.where(interior & (delta_method < 1), delta_method, width)
 
-    log_scales, shift = np.log(length_scales), np.zeros(n_genes)
+    fit = Fit(llr, fsv, fsv_se, length_scales[scale])
     if interpolate and n_scales >= 3:
-        middle = np.clip(scale, 1, n_scales - 2)
-        before, after = (peaks[middle, genes] - peaks[middle + side, genes] for side in (-1, 1))
-        inside = (middle == scale) & (llr >= _NOTHING)
-        shift = inside * (before - after) / (2 * np.maximum(before + after, 1e-9))
-    beside = scale + np.sign(shift).astype(int)
-    fsv = fsv + np.abs(shift) * (fractions[beside, genes] - fsv)
-    log_scale = log_scales[scale] + np.abs(shift) * (log_scales[beside] - log_scales[scale])
-    return Fit(llr, fsv, fsv_se, np.exp(log_scale))
+        inside = (scale > 0) & (scale < n_scales - 1) & (llr >= _NOTHING)
+        around = np.clip(scale, 1, n_scales - 2) + np.arange(-1, 2)[:, None]
+        between = _between_scales(
+            fit, length_scales[around], peaks[around, genes], fractions[around, genes]
+        )
+        fit = Fit(*np.where(inside, between, fit))
+    return fit
+
+
+def _between_scales(fit: Fit, scales: np.ndarray, peaks: np.ndarray, fractions: np.ndarray) -> Fit:
+    """Refine a fit from its values at the best length scale and the two beside it."""
+    # The profile falls faster towards long scales: it is nearer a parabola in √ℓ than in log ℓ.
+    below, above = np.sqrt(scales[::2] / scales[1]) - 1
+
+    def parabola(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        left, right = (values[0] - values[1]) / below, (values[2] - values[1]) / above
+        bend = (right - left) / (above - below)
+        return right - bend * above, bend
+
+    slope, bend = parabola(peaks)
+    curvature = np.maximum(-2 * bend, 1e-9)
+    at = np.clip(slope / curvature, below, above)
+    slope, bend = parabola(fractions)
+    fsv = np.clip(fractions[1] + at * (slope + bend * at), fractions.min(0), fractions.max(0))
+    # FSV moves with the length scale, which is known only to its own error and the grid's.
+    doubt = np.minimum(1 / curvature, above**2) + (above / 4) ** 2
+    fsv_se = np.sqrt(fit.fsv_se**2 + (slope + 2 * bend * at) ** 2 * doubt)
+    return Fit(fit.llr, fsv, fsv_se, fit.length_scale * (1 + at) ** 2)
 
 
 def _half_unit_width(drops: np.ndarray, grid: np.ndarray, fsv: np.ndarray) -> np.ndarray:
