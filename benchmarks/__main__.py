@@ -9,6 +9,7 @@ from .common import machine
 STUDIES = {
     "core": ["speed", "compilation"],
     "spatial_de": ["bulb_speed", "large_speed", "calibration", "accuracy"],
+    "factors": ["simulation", "speed", "domains"],
 }
 
 
@@ -25,4 +26,5 @@ def main(wanted):
     return 0
 
 
-sys.exit(main(sys.argv[1:]))
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -3,11 +3,13 @@
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from . import get, pl, tl
@@ -17,8 +19,67 @@ from .io import read
 from .io._write import write_h5ad, write_table
 
 
+@dataclass(frozen=True)
+class _Run:
+    adata: AnnData
+    options: Namespace
+
+    @property
+    def common(self) -> dict[str, Any]:
+        """The arguments that every tool takes."""
+        given = vars(self.options)
+        named = {name: given[name] for name in ("preset", "layer", "spatial_key", "library_key")}
+        return named | {"rng": given["seed"], "n_jobs": given["threads"]}
+
+    def table(self, name: str, table: pd.DataFrame) -> None:
+        write_table(table, self.options.output / f"{name}.csv")
+
+    def figure(self, plot: Callable[..., Any], name: str | None = None, **options: Any) -> None:
+        figure = np.ravel(plot(self.adata, show=False, **options))[0].figure
+        try:
+            with replacing(
+                self.options.output / "figures" / f"{name or plot.__name__}.png"
+            ) as path:
+                figure.savefig(path, dpi=150)
+        finally:
+            plt.close(figure)
+
+
+def _genes(run: _Run) -> str:
+    tl.spatial_de(run.adata, covariates=run.options.covariates, **run.common)
+    run.table("spatial_de", get.spatial_de(run.adata).rename_axis("gene").reset_index())
+    for plot in (pl.spatial_de, pl.spatial_genes, pl.spatial_de_qq):
+        run.figure(plot)
+    return f"{len(get.spatial_de(run.adata, fdr=0.05)):,} genes are spatially variable at q < 0.05."
+
+
+def _factors(run: _Run) -> str:
+    options = run.options
+    tl.spatial_factors(run.adata, options.n_factors, covariates=options.covariates, **run.common)
+    run.table("factor_loadings", get.factor_loadings(run.adata))
+    run.figure(pl.spatial_factors)
+    run.figure(pl.factor_loadings)
+    run.figure(pl.traces, "factor_traces")
+    explained = run.adata.uns["spatial_factors"]["variance_explained"]
+    return f"{len(explained)} spatial factors explain {explained.sum():.0%} of the variance."
+
+
+def _domains(run: _Run) -> str:
+    tl.spatial_domains(run.adata, run.options.n_domains, **run.common)
+    tl.domain_markers(run.adata, n_jobs=run.options.threads)
+    labels = run.adata.obs[["spatial_domains", "spatial_domains_uncertainty"]]
+    run.table("spatial_domains", labels.rename_axis("location").reset_index())
+    run.table("domain_markers", get.domain_markers(run.adata))
+    run.figure(pl.spatial_domains)
+    run.figure(pl.domain_markers)
+    return f"The tissue has {labels['spatial_domains'].nunique()} domains."
+
+
+_STEPS = {"genes": _genes, "factors": _factors, "domains": _domains}
+
+
 def run(options: Namespace) -> None:
-    """Analyse the input, and fill the output folder."""
+    """Analyse the input, and fill the output folder. Finished steps outlast a failing one."""
     plt.switch_backend("agg")
     folder: Path = options.output
     target = folder / "results.h5ad"
@@ -26,38 +87,23 @@ def run(options: Namespace) -> None:
         raise ValueError(f"{target} is the input and would be overwritten. Choose another -o DIR.")
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file. Name a folder with -o.")
+    current = _Run(_load(options.input), options)
+    wanted = set(options.steps) | ({"factors"} if "domains" in options.steps else set())
+    for name, step in _STEPS.items():
+        if name in wanted:
+            summary = step(current)
+            write_h5ad(current.adata, target)
+            print(summary)
+    print(f"Results are in {folder.resolve()}: results.h5ad, tables as CSV, and figures/.")
+
+
+def _load(path: Path) -> AnnData:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Variable names are not unique")
-        adata = read(options.input)
+        adata = read(path)
     if not adata.var_names.is_unique:
         repeated = adata.var_names[adata.var_names.duplicated()].unique()
         warn(f"Repeated gene names get a numbered suffix: {quote(repeated)}.")
         adata.var_names_make_unique()
     print(f"Read {adata.n_obs:,} locations and {adata.n_vars:,} genes.")
-
-    tl.spatial_de(
-        adata,
-        preset=options.preset,
-        layer=options.layer,
-        covariates=options.covariates,
-        spatial_key=options.spatial_key,
-        library_key=options.library_key,
-        rng=options.seed,
-        n_jobs=options.threads,
-    )
-    table, significant = get.spatial_de(adata), get.spatial_de(adata, fdr=0.05)
-    print(f"{len(significant):,} genes are spatially variable at q < 0.05.")
-    write_h5ad(adata, target)
-    write_table(table.rename_axis("gene").reset_index(), folder / "spatial_de.csv")
-    for plot in (pl.spatial_de, pl.spatial_genes, pl.spatial_de_qq):
-        _save_figure(plot, adata, folder / "figures" / f"{plot.__name__}.png")
-    print(f"Results are in {folder.resolve()}: results.h5ad, spatial_de.csv and figures/.")
-
-
-def _save_figure(plot: Callable[..., Any], adata: AnnData, path: Path) -> None:
-    figure = np.ravel(plot(adata, show=False))[0].figure
-    try:
-        with replacing(path) as temporary:
-            figure.savefig(temporary, dpi=150)
-    finally:
-        plt.close(figure)
+    return adata

@@ -9,6 +9,7 @@ from pathlib import Path
 from . import SpatialBayesWarning, __version__
 
 __all__ = ["main"]
+_STEPS = ("genes", "factors", "domains")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -27,6 +28,11 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "-o", "--output", type=Path, required=True, metavar="DIR", help="where to write"
     )
+    run.add_argument(
+        "--steps", nargs="+", choices=_STEPS, default=_STEPS, help="what to run (default: all)"
+    )
+    run.add_argument("--n-factors", type=int, metavar="N", help="default: from the data")
+    run.add_argument("--n-domains", type=int, metavar="N", help="default: from the data")
     run.add_argument("--layer", help="the layer that holds the counts (default: X)")
     run.add_argument("--spatial-key", default="spatial", help="the obsm entry with the coordinates")
     run.add_argument("--library-key", metavar="COLUMN", help="the obs column that names sections")
@@ -58,7 +64,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("error: interrupted", file=sys.stderr)
         return 130
-    except (OSError, ValueError, KeyError, TypeError, MemoryError) as error:
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError, MemoryError) as error:
         print(f"error: {_one_line(error)}", file=sys.stderr)
         return 1
     return 0

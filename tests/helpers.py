@@ -41,7 +41,7 @@ def assert_equal(found, expected):
         assert (list(found.index), list(found)) == (list(expected.index), list(expected))
         for column in expected:
             np.testing.assert_equal(list(found[column]), list(expected[column]))
-    elif isinstance(expected, Mapping):
+    elif isinstance(expected, Mapping):  # xarray's datasets too
         assert set(found) == set(expected)
         for key in expected:
             assert_equal(found[key], expected[key])

@@ -18,12 +18,21 @@ def test_built_in_example(tmp_path, capsys):
     assert list(table["gene"]) == list(sb.get.spatial_de(adata).index)
     assert adata.var.loc[table["gene"][:20], "true_spatial"].all()
     assert (tmp_path / "figures" / "spatial_genes.png").read_bytes()[1:4] == b"PNG"
+    assert len(pd.read_csv(tmp_path / "spatial_domains.csv")) == adata.n_obs
+    assert adata.uns["spatial_factors"]["converged"]
+
+
+def test_finished_steps_outlast_a_failing_one(tissue, tmp_path, capsys):
+    tissue.write_h5ad(tmp_path / "in.h5ad")
+    assert main(["run", str(tmp_path / "in.h5ad"), "-o", str(tmp_path), "--n-factors", "99"]) == 1
+    assert "n_factors" in capsys.readouterr().err
+    assert "spatial_de" in sb.read(tmp_path / "results.h5ad").uns
 
 
 def test_gene_names_stay_text_and_become_unique(tissue, tmp_path, capsys):
     tissue.var_names = ["=1+1", "@x", "twin", "twin", *tissue.var_names[4:]]
     tissue.write_h5ad(tmp_path / "in.h5ad")
-    assert main(["run", str(tmp_path / "in.h5ad"), "-o", str(tmp_path)]) == 0
+    assert main(["run", str(tmp_path / "in.h5ad"), "-o", str(tmp_path), "--steps", "genes"]) == 0
     assert "warning: Repeated gene names" in capsys.readouterr().err
     assert {"'=1+1", "'@x", "twin", "twin-1"} < set(
         pd.read_csv(tmp_path / "spatial_de.csv")["gene"]

@@ -26,6 +26,29 @@ SHARED_DEFAULTS = {
     "copy": False,
 }
 
+#: What keeps a tool quick, and the tools that must run before it.
+QUICK = {"n_draws": 20, "n_warmup": 10}
+OPTIONS = {sb.tl.spatial_factors: QUICK}
+NEEDS = {
+    sb.tl.spatial_domains: [sb.tl.spatial_factors],
+    sb.tl.domain_markers: [sb.tl.spatial_factors, sb.tl.spatial_domains],
+}
+#: The arguments that `get` and `pl` functions cannot do without.
+REQUIRED = {"spatial_expression": lambda adata: [adata.uns["spatial_factors"]["genes"].index[:2]]}
+
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
+
+
+def call(function, adata, **options):
+    return function(adata, **OPTIONS.get(function, {}), **options)
+
+
+def prepared(function, adata):
+    for earlier in NEEDS.get(function, []):
+        call(earlier, adata)
+    return adata
+
+
 every_function = pytest.mark.parametrize("function", FUNCTIONS, ids=lambda f: f.__name__)
 
 
@@ -35,7 +58,7 @@ def test_signature_and_docstring(function):
     assert first.name == "adata"
     assert "copy" in [parameter.name for parameter in others]
     for parameter in others:
-        assert parameter.kind is parameter.KEYWORD_ONLY
+        assert parameter.kind is parameter.KEYWORD_ONLY or parameter is others[0]
         assert parameter.default == SHARED_DEFAULTS.get(parameter.name, parameter.default)
         assert parameter.name in function.__doc__
     assert "Returns" in function.__doc__
@@ -43,10 +66,10 @@ def test_signature_and_docstring(function):
 
 @every_function
 def test_copy_threads_and_global_state(tissue, function):
-    before, state = tissue.copy(), np.random.get_state()[1].copy()  # noqa: NPY002
-    copied = function(tissue, copy=True, n_jobs=1)
+    before, state = prepared(function, tissue).copy(), np.random.get_state()[1].copy()  # noqa: NPY002
+    copied = call(function, tissue, copy=True, n_jobs=1)
     assert_equal(tissue, before)
-    assert function(tissue, n_jobs=2) is None
+    assert call(function, tissue, n_jobs=2) is None
     assert_equal(tissue, copied)
     assert_equal(tissue.X, before.X)
     assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
@@ -54,9 +77,9 @@ def test_copy_threads_and_global_state(tissue, function):
 
 @every_function
 def test_view_gets_the_result_and_its_parent_does_not(tissue, function):
-    before, view = tissue.copy(), tissue[:200]
-    function(view)
-    assert view.uns
+    before, view = prepared(function, tissue).copy(), tissue[::-1]
+    call(function, view)
+    assert len(view.uns) > len(before.uns)
     assert_equal(tissue, before)
 
 
@@ -65,16 +88,18 @@ def test_view_gets_the_result_and_its_parent_does_not(tissue, function):
 def test_everything_saves(tissue, tmp_path, form):
     tissue.obs["kind"] = np.arange(300) % 2 == 0
     for function in FUNCTIONS:
-        function(tissue)
+        call(function, prepared(function, tissue))
     sb.tl.spatial_de(tissue, preset="published", covariates="kind", key_added="other")
     getattr(tissue, f"write_{form}")(tmp_path / f"saved.{form}")
     saved = getattr(anndata, f"read_{form}")(tmp_path / f"saved.{form}")
-    for result in saved.uns.values():
-        assert result["format_version"] == 1
-        assert result["params"]
-    assert_equal(sb.get.spatial_de(saved), sb.get.spatial_de(tissue))
+    for key, result in saved.uns.items():
+        assert key.endswith("_colors") or (result["format_version"] == 1 and result["params"])
+    for name in sb.get.__all__:
+        arguments = REQUIRED.get(name, lambda _: [])(tissue)
+        found, expected = (getattr(sb.get, name)(adata, *arguments) for adata in (saved, tissue))
+        assert_equal(found, expected)
     for name in sb.pl.__all__:
-        assert np.ravel(getattr(sb.pl, name)(saved, show=False))[0].collections
+        assert np.ravel(getattr(sb.pl, name)(saved, show=False))[0].has_data()
 
 
 def test_subsetting(tissue):

@@ -17,13 +17,12 @@ _MOST_COLUMNS = 200
 class Design:
     """Linearly independent covariates, without the intercept.
 
-    Numeric ones are standardised: subtract `centers`, divide by `scales`. A categorical one has
+    Numeric ones are standardised: centred, and divided by `scales`. A categorical one has
     an indicator for each level but its first.
     """
 
     matrix: np.ndarray
     names: list[str]
-    centers: np.ndarray
     scales: np.ndarray
 
 
@@ -36,7 +35,7 @@ def read_design(
     adata: AnnData, covariates: str | Sequence[str] | None, rows: np.ndarray, sections: list[slice]
 ) -> Design:
     """Encode `obs` columns at `rows`, leaving out what the sections and earlier columns explain."""
-    columns: list[tuple[str, np.ndarray, float, float]] = []
+    columns: list[tuple[str, np.ndarray, float]] = []
     redundant = []
     for name in as_names(covariates):
         values = obs_column(adata, name, "covariates").iloc[rows]
@@ -45,7 +44,7 @@ def read_design(
         elif pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
             numbers = values.to_numpy(dtype=np.float64)
             center, scale = numbers.mean(), numbers.std()
-            columns.append((name, (numbers - center) / scale, center, scale))
+            columns.append((name, (numbers - center) / scale, scale))
         else:
             labels = pd.Categorical(values).remove_unused_categories()
             if len(columns) + len(labels.categories) > _MOST_COLUMNS:
@@ -55,7 +54,7 @@ def read_design(
                     "measurement, convert it with `pd.to_numeric`."
                 )
             levels = list(enumerate(labels.categories))[1:]
-            columns += [(f"{name}[{level}]", labels.codes == code, 0, 1) for code, level in levels]
+            columns += [(f"{name}[{level}]", labels.codes == code, 1) for code, level in levels]
     matrix = np.array([column[1] for column in columns], dtype=np.float64)
     matrix = matrix.reshape(len(columns), len(rows)).T
     kept = _independent_columns(matrix, sections)
@@ -66,8 +65,8 @@ def read_design(
             "collinear with the others, so the result is the same without them."
         )
     columns = [column for column, keep in zip(columns, kept, strict=True) if keep]
-    centers, scales = (np.array([column[k] for column in columns], dtype=float) for k in (2, 3))
-    return Design(matrix[:, kept], [column[0] for column in columns], centers, scales)
+    scales = np.array([column[2] for column in columns], dtype=float)
+    return Design(matrix[:, kept], [column[0] for column in columns], scales)
 
 
 def _independent_columns(matrix: np.ndarray, sections: list[slice]) -> np.ndarray:

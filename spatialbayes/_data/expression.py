@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -20,6 +21,7 @@ Transform = Literal["auto", "pearson", "anscombe", "none"]
 #: Why a gene has no result; the first is for genes that have one.
 STATUSES = ("ok", "not_finite", "all_zero", "filtered", "constant", "too_rare")
 OK, NOT_FINITE, ALL_ZERO, FILTERED, CONSTANT, TOO_RARE = range(len(STATUSES))
+_SMALLEST_SECTION = 6
 
 
 class Filters(NamedTuple):
@@ -37,25 +39,42 @@ class Expression:
     matrix: Matrix
     locations: Locations
     design: Design
-    #: The transform in use, and its instance for each section.
     transform: str
-    transforms: list[Callable[[np.ndarray], np.ndarray]]
     #: None unless counts are being normalised.
     depth: Depth | None
     filters: Filters
-    targets: np.ndarray
+    #: Anscombe's φ, if that is the transform.
+    dispersion: float
+    #: Whether one transform serves all sections and ignores covariates, which a model then fits.
+    pooled: bool = False
+
+    @cached_property
+    def targets(self) -> np.ndarray:
+        """Each row of `obs`'s row in a block, or -1."""
+        return row_targets(self.locations.rows, self.matrix.values.shape[0])
+
+    @cached_property
+    def _transforms(self) -> list[tuple[slice, Callable[[np.ndarray], np.ndarray]]]:
+        if self.depth is None:
+            return []
+        depth = self.depth.values[self.locations.rows]
+        parts = [slice(None)] if self.pooled else self.locations.sections
+        covariates = self.design.matrix[:, :0] if self.pooled else self.design.matrix
+        if self.transform == "pearson":
+            return [(part, pearson_residuals(depth[part], covariates[part])) for part in parts]
+        return [(part, anscombe(depth[part], covariates[part], self.dispersion)) for part in parts]
 
     def read(self, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a padded block of normalised values, and each gene's status."""
         dtype = np.float32 if self.transform == "pearson" else np.float64
         block = self.matrix.block(genes, self.targets, len(self.locations), dtype)
         seen, varies = np.zeros(block.shape[1]), np.zeros(block.shape[1], bool)
-        for index, section in enumerate(self.locations.sections):
+        for section in self.locations.sections:
             summary = summarize(block[section])
             seen += summary.nonzero
             varies |= summary.high > summary.low
-            if self.transforms:
-                self.transforms[index](block[section])
+        for part, transform in self._transforms:
+            transform(block[part])
         seen, varies = seen[: len(genes)], varies[: len(genes)]
         totals = self.matrix.gene_totals[genes]
         reasons = {
@@ -79,7 +98,7 @@ def read_expression(
     count_transform: Transform,
     size_factors: str,
     filters: Filters,
-    smallest_section: int,
+    keep_small_sections: bool,
     n_jobs: int | None,
 ) -> Expression:
     """Validate a tool's input. With ``transform="auto"``, counts get `count_transform`."""
@@ -109,35 +128,31 @@ def read_expression(
         locations = locations.subset(depth.values[locations.rows] > 0)
         if len(locations) < adata.n_obs:
             info(f"leaving out {adata.n_obs - len(locations)} locations with too few counts")
-    locations = _usable_sections(locations, smallest_section, adata.n_obs)
-    sections = locations.sections
-    design = read_design(adata, covariates, locations.rows, sections)
-
-    transforms: list[Callable[[np.ndarray], np.ndarray]] = []
-    if depth is not None:
-        parts = [(depth.values[locations.rows[part]], design.matrix[part]) for part in sections]
-        if transform == "pearson":
-            transforms += [pearson_residuals(*part) for part in parts]
-        else:
-            shared = shared_dispersion(matrix, np.flatnonzero(kept_genes), locations.rows, n_jobs)
-            transforms += [anscombe(*part, shared) for part in parts]
-    targets = row_targets(locations.rows, adata.n_obs)
-    return Expression(matrix, locations, design, transform, transforms, depth, filters, targets)
+    locations = _usable_sections(locations, adata.n_obs, keep_small=keep_small_sections)
+    design = read_design(adata, covariates, locations.rows, locations.sections)
+    dispersion = np.nan
+    if transform == "anscombe":
+        dispersion = shared_dispersion(matrix, np.flatnonzero(kept_genes), locations.rows, n_jobs)
+    return Expression(matrix, locations, design, transform, depth, filters, dispersion)
 
 
-def _usable_sections(locations: Locations, smallest: int, n_obs: int) -> Locations:
+def shows_space(coords: np.ndarray) -> bool:
+    """Say whether a section is large enough to show a spatial pattern by itself."""
+    return len(coords) >= _SMALLEST_SECTION and bool((coords != coords[0]).any())
+
+
+def _usable_sections(locations: Locations, n_obs: int, *, keep_small: bool) -> Locations:
     usable = np.zeros(len(locations.section_names), bool)
     for section in locations.sections:
-        coords = locations.coords[section]
-        usable[locations.codes[section.start]] = (
-            len(coords) >= smallest and (coords != coords[0]).any()
-        )
-    need = f"at least {smallest} locations with counts, at more than one position"
+        usable[locations.codes[section.start]] = shows_space(locations.coords[section])
+    need = f"at least {_SMALLEST_SECTION} locations with counts, at more than one position"
     if not usable.any():
         raise ValueError(
             f"A section needs {need}, and none has them ({len(locations)} of {n_obs} locations "
             "have enough counts). Check the matrix, the coordinates and `library_key`."
         )
+    if keep_small:
+        return locations
     if not usable.all():
         names = [name for name, ok in zip(locations.section_names, usable, strict=True) if not ok]
         warn(f"Left out the sections {quote(names)}: a section needs {need}.")

@@ -10,7 +10,7 @@ from .._runtime.significance import adjust_pvalues
 from .._runtime.tasks import run_tasks
 from ..models.spatialde import Section, SpatialDE
 from .design import orthonormal_basis
-from .expression import CONSTANT, OK, STATUSES, Expression
+from .expression import CONSTANT, OK, STATUSES, Expression, shows_space
 from .transforms import DEPTH_FLOOR
 
 #: The shuffled control takes about this many values, within these numbers of genes.
@@ -21,6 +21,8 @@ def model_sections(expression: Expression) -> list[Section]:
     """Describe each section to the model."""
     locations, sections = expression.locations, []
     for rows in locations.sections:
+        if not shows_space(locations.coords[rows]):
+            continue
         covariates = expression.design.matrix[rows]
         basis = noise_basis = orthonormal_basis(covariates)
         if len(basis) - basis.shape[1] < 4:

@@ -106,3 +106,16 @@ def read_locations(adata: AnnData, spatial_key: str, library_key: str | None) ->
     by_section = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     rows = np.concatenate([rows[curve_order(coords.take(rows, axis=0))] for rows in by_section])
     return Locations(rows, coords.take(rows, axis=0), codes[rows], names)
+
+
+def read_embedding(adata: AnnData, name: str) -> np.ndarray:
+    """Return a finite entry of `obsm`."""
+    if name not in adata.obsm:
+        raise KeyError(
+            f"`adata.obsm[{name!r}]` does not exist. "
+            f"Choose `use_rep` among: {quote(adata.obsm, 12)}."
+        )
+    embedding = np.asarray(adata.obsm[name], dtype=np.float64).reshape(adata.n_obs, -1)
+    if not np.isfinite(embedding).all():
+        raise ValueError(f"`adata.obsm[{name!r}]` holds NaN or infinity. Remove those locations.")
+    return embedding

@@ -1,6 +1,6 @@
 """Results into an AnnData, all at once, and out again."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,43 @@ def write_slots(adata: AnnData, *, copy: bool, **slots: Mapping[str, Any]) -> An
         raise
     info("added " + ", ".join(f"{attribute}[{key!r}]" for attribute, key, _ in before))
     return adata if copy else None
+
+
+def with_prerequisite(
+    adata: AnnData, tool: Callable[..., object], **options: Any
+) -> tuple[AnnData, dict[str, dict[str, Any]]]:
+    """Run a tool on a stand-in that shares the data; return it, and the slots that it gained.
+
+    The caller writes those with its own, so that a failure still leaves `adata` untouched.
+    """
+    mappings = ("uns", "obsm", "varm", "obsp", "varp", "layers")
+    shared = {name: {k: v for k, v in getattr(adata, name).items() if k} for name in mappings}
+    work = AnnData(adata.X, obs=adata.obs.copy(), var=adata.var.copy(), **shared)
+    before = {name: dict(getattr(work, name)) for name in mappings[:-1]}
+    tool(work, **options)
+    gained = {
+        name: {
+            key: value for key, value in getattr(work, name).items() if old.get(key) is not value
+        }
+        for name, old in before.items()
+    }
+    return work, gained
+
+
+def merge_slots(*parts: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
+    """Join several sets of slots."""
+    merged: dict[str, dict[str, Any]] = {}
+    for part in parts:
+        for attribute, entries in part.items():
+            merged.setdefault(attribute, {}).update(entries)
+    return merged
+
+
+def by_gene(values: np.ndarray, genes: np.ndarray, n_vars: int) -> np.ndarray:
+    """Spread rows for the positions `genes` over all of `var`, with zeros elsewhere."""
+    spread = np.zeros((n_vars, *values.shape[1:]), values.dtype)
+    spread[genes] = values
+    return spread
 
 
 def read_result(adata: AnnData, key: str, tool: str) -> dict[str, Any]:

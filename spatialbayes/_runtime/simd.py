@@ -10,11 +10,14 @@ does not notice edits here: delete the ``__pycache__`` folders after one.
 
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from .jit import inlined
 
 #: Genes that a kernel handles at once; blocks are padded to a multiple of it.
 GENES = 16
@@ -131,6 +134,23 @@ def sqrt(_: Any, value: Any) -> Any:
         return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), args)
 
     return value(value), generate
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """Add up the lanes."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        parts = [builder.extract_element(args[0], _INDEX(lane)) for lane in range(value.width)]
+        return reduce(builder.fadd, parts)
+
+    return value.dtype(value), generate
+
+
+@inlined
+def flushed(value: Any) -> Any:
+    """Turn vanishing values into zero, since arithmetic on subnormal products is very slow."""
+    return value - max(min(value, 1e-15), -1e-15)
 
 
 @intrinsic

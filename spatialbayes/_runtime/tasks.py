@@ -66,21 +66,34 @@ def run_tasks(
     *,
     n_jobs: int | None,
     label: str | None = None,
+    on_failure: Callable[[], None] = lambda: None,
 ) -> list[Result]:
     """Return ``function(task)`` for each task, in order.
 
-    Tasks that start tasks run them in their own thread, so the thread count holds.
+    Tasks that start tasks run them in their own thread, so the thread count holds. Long tasks
+    can be told through `on_failure` to stop, after an error or Ctrl-C.
     """
     threads = min(thread_count(n_jobs), len(tasks))
     if getattr(_worker, "active", False):
         return [function(task) for task in tasks]
     pool = ThreadPoolExecutor(threads, initializer=_mark_worker) if threads > 1 else None
     results = []
+
+    def watched(task: Task) -> Result:
+        try:
+            return function(task)
+        except BaseException:
+            on_failure()  # at once, because results are awaited in order
+            raise
+
     with single_threaded_blas(), progress_bar(len(tasks), label) as bar:
         try:
-            for result in pool.map(function, tasks) if pool else map(function, tasks):
+            for result in pool.map(watched, tasks) if pool else map(function, tasks):
                 results.append(result)
                 bar.update()
+        except BaseException:
+            on_failure()
+            raise
         finally:
             if pool:
                 pool.shutdown(cancel_futures=True)

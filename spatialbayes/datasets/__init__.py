@@ -1,5 +1,6 @@
 """Simulated tissues, with their truth attached."""
 
+from ._factors import simulate_factors
 from ._tissue import simulate_tissue
 
-__all__ = ["simulate_tissue"]
+__all__ = ["simulate_factors", "simulate_tissue"]

@@ -10,8 +10,9 @@ from .._data.design import as_names
 from .._data.display import display_values
 from .._data.slots import read_result
 from .._runtime.messages import check_count
-from ._style import AxesLike, finish, panels
-from ._tissue import add_color_bar, color_scale, panel_size, read_tissue
+from ._maps import Map, color_scale, draw_maps
+from ._style import AxesLike
+from ._tissue import read_tissue
 
 
 def spatial_genes(
@@ -52,31 +53,24 @@ def spatial_genes(
     The axes, as a flat array.
     """
     check_count("n_genes", n_genes)
-    check_count("n_columns", n_columns)
     result = read_result(adata, key, "tl.spatial_de")
     table = get.spatial_de(adata, key=key)
     names = list(table.index[:n_genes]) if genes is None else as_names(genes)
     if not names:
         raise ValueError("There is no gene to show. Name at least one in `genes`.")
     values, unit = display_values(adata, names, result)
-    sections = read_tissue(adata, result["params"])
-    n_columns = len(sections) if 1 < len(sections) <= 6 else n_columns
-    axes = panels(ax, len(names) * len(sections), n_columns, panel_size(sections))
-    fits = table.reindex(names).itertuples()
-    for fit, column, row in zip(fits, values.T, axes.reshape(len(names), -1), strict=True):
-        colors = color_scale(column, cmap)
-        for section, panel in zip(sections, row, strict=True):
-            section.draw(panel, column, colors)
-            section.add_bars(panel, fit.length_scale)
-            panel.set_title(
-                f"{section.title(fit.Index)}\n{_caption(fit.qval, fit.fsv)}", fontsize=9
-            )
-        if sections[0].is_line:
-            row[0].set_ylabel(unit)
-        else:
-            add_color_bar(row[-1], colors, unit)
-    finish(show, ax)
-    return axes
+    maps = [
+        Map(
+            fit.Index,
+            column,
+            color_scale(column, cmap),
+            unit,
+            _caption(fit.qval, fit.fsv),
+            fit.length_scale,
+        )
+        for fit, column in zip(table.reindex(names).itertuples(), values.T, strict=True)
+    ]
+    return draw_maps(read_tissue(adata, result["params"]), maps, n_columns, ax, show)
 
 
 def _caption(qval: float, fsv: float) -> str:

@@ -1,11 +1,14 @@
 """The look that all plots share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.transforms import Bbox
+
+from .._runtime.messages import check_count
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#B5B5B5"
@@ -37,6 +40,7 @@ def panels(
         if len(given) < count:
             raise ValueError(f"This plot has {count} panels, but `ax` has {len(given)} axes.")
         return given[:count]
+    check_count("n_columns", n_columns)
     n_columns = min(n_columns, count)
     n_rows = -(-count // n_columns)
     figsize = (size[0] * n_columns, size[1] * n_rows)
@@ -90,3 +94,22 @@ def label_points(ax: Axes, x: np.ndarray, y: np.ndarray, labels: Sequence[str]) 
             va="center",
             arrowprops=line if gap > 4 else None,
         ).set_in_layout(False)
+
+
+def interval_bars(
+    ax: Axes,
+    labels: Iterable[object],
+    values: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    colors: Sequence[Any],
+) -> None:
+    """Draw named horizontal bars with intervals, the first on top."""
+    rows = np.arange(len(values))
+    chart(ax).barh(rows, values, 0.75, color=colors)
+    ax.hlines(rows, lower, upper, "black", linewidth=1.6, zorder=3)
+    ax.axvline(0, color="black", linewidth=0.6)
+    ax.set_yticks(rows, [plain(label, 18) for label in labels])
+    ax.set_ylim(len(values) - 0.4, -0.6)
+    ax.tick_params(labelsize=8, left=False)
+    ax.spines["left"].set_visible(False)

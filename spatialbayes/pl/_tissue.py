@@ -9,8 +9,6 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import EllipseCollection
-from matplotlib.colors import Normalize
-from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from .._data.locations import read_coordinates, read_sections
@@ -60,14 +58,25 @@ class Section:
         else:
             self._show_dots(ax, colors.to_rgba(values))
 
-    def add_bars(self, ax: Axes, length_scale: float | None = None) -> None:
+    def draw_labels(self, ax: Axes, codes: np.ndarray, colors: np.ndarray) -> None:
+        """Draw a label for each row of `obs`, given an RGBA row for each label."""
+        codes = codes[self.rows]
+        if self.is_line:
+            ax.scatter(self.coords[:, 0], codes, 8, colors[codes], linewidths=0)
+            ax.set(xlabel="position", yticks=[])
+        elif len(codes) > _MOST_DOTS:
+            self._show_pixels(ax, np.nan_to_num(self._pixel_means(colors[codes])).clip(0, 1))
+        else:
+            self._show_dots(ax, colors[codes])
+
+    def add_bars(self, ax: Axes, length_scale: float | None = None, symbol: str = "ℓ") -> None:
         """Add a scale bar below the map, and beside it a bar as long as `length_scale`."""
         width = float(bounding_box(self.coords)[1].max()) or 1.0
         power = 10 ** np.floor(np.log10(width / 4))
         round_length = power * max(step for step in (1, 2, 5) if step * power <= width / 4 * 1.001)
         bars = [] if self.is_line else [(round_length, f"{round_length:g}", "black", 0, "left")]
         if length_scale is not None and np.isfinite(length_scale):
-            label = f"ℓ = {float(f'{length_scale:.2g}'):g}"
+            label = f"{symbol} = {float(f'{length_scale:.2g}'):g}"
             bars.append((length_scale, label, ORANGE, 1, "right"))
         for length, label, color, x, side in bars:
             # A bar that would not fit under the map keeps only its label.
@@ -147,32 +156,3 @@ def read_tissue(adata: AnnData, params: dict[str, Any]) -> list[Section]:
         library = library if isinstance(library, dict) else {}
         sections.append(Section(name, rows, coords[rows], library))
     return sections
-
-
-def panel_size(sections: list[Section]) -> tuple[float, float]:
-    """Return a size in inches that suits the tissue's shape."""
-    if sections[0].is_line:
-        return 3.2, 2.4
-    sides = np.array([bounding_box(section.coords)[1] + section.spacing for section in sections])
-    stretch = float(np.sqrt(np.clip(np.median(sides[:, 1] / sides[:, 0]), 0.3, 3)))
-    return 2.3 / stretch + 0.7, 2.3 * stretch + 0.7
-
-
-def color_scale(values: np.ndarray, cmap: str, *, centered: bool = False) -> ScalarMappable:
-    """Return colours whose range a few extreme values do not decide."""
-    known = values[np.isfinite(values)]
-    low, high = np.percentile(known, [1, 99]) if len(known) else (0, 1)
-    if low == high:
-        low, high = known.min(), known.max()
-    if centered:
-        low, high = -max(-low, high), max(-low, high)
-    return ScalarMappable(Normalize(low, high if high > low else low + 1), cmap)
-
-
-def add_color_bar(ax: Axes, colors: ScalarMappable, label: str = "") -> None:
-    """Put a slim colour bar to the right of a map."""
-    inset = ax.inset_axes((1.03, 0.15, 0.035, 0.7))
-    bar = ax.figure.colorbar(colors, cax=inset, ticks=MaxNLocator(4))
-    bar.outline.set_visible(False)
-    bar.set_label(label, fontsize=7)
-    inset.tick_params(labelsize=7, length=2)

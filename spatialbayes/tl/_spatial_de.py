@@ -173,7 +173,7 @@ def spatial_de(
             count_transform=settings.pop("count_transform"),
             size_factors=settings["size_factors"],
             filters=Filters(*least.values()),
-            smallest_section=6,
+            keep_small_sections=False,
             n_jobs=n_jobs,
         )
         sections = model_sections(expression)

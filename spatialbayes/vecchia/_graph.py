@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._runtime.jit import compiled
 from ._neighbors import nearest_earlier
 from ._ordering import maximin_order
 from ._points import as_points, snap
@@ -80,3 +81,34 @@ def neighbor_graph(
         orders.append(rows[ranking])
         neighbors.append(nearest)
     return NeighborGraph(np.concatenate(orders), np.concatenate(neighbors))
+
+
+def localized(graph: NeighborGraph, wanted: np.ndarray) -> NeighborGraph:
+    """Renumber a graph to follow the rows `wanted` as closely as its conditioning allows.
+
+    Every location keeps its neighbours, so the model is the same. Given a space-filling curve,
+    they are then near in memory, which in maximin order they are not.
+    """
+    positions = np.empty(len(wanted), np.int64)
+    _neighbors_first(graph.neighbors, np.argsort(graph.order)[wanted], positions)
+    renumbered = np.append(np.argsort(positions), -1).astype(np.int32)
+    return NeighborGraph(graph.order[positions], renumbered[graph.neighbors[positions]])
+
+
+@compiled
+def _neighbors_first(neighbors: np.ndarray, wanted: np.ndarray, result: np.ndarray) -> None:
+    placed, path = np.zeros(len(wanted), np.bool_), np.empty(len(wanted), np.int64)
+    count = 0
+    for target in wanted:
+        path[0], depth = target, int(not placed[target])
+        while depth:
+            current = path[depth - 1]
+            for other in neighbors[current]:
+                if other >= 0 and not placed[other]:
+                    path[depth] = other
+                    depth += 1
+                    break
+            else:
+                placed[current], result[count] = True, current
+                count += 1
+                depth -= 1

@@ -85,8 +85,7 @@ def _apply_to_sums(
         for j in range(m + 1):
             at = (i * (m + 1) + j) * ROWS
             scaled = simd.load(weights, at, ROWS) * inverse_counts[neighbors[i, j] if j < m else i]
-            # Vanishing weights become zero, since subnormal products are very slow.
-            simd.store(weights, at, scaled + max(min(scaled, 1e-20), -1e-20) * -1.0)
+            simd.store(weights, at, simd.flushed(scaled))
         for row in range(ROWS):
             product[row] *= np.float64(weights[i, m, row]) ** 2 / inverse_counts[i]
             if product[row] < 1e-200 or i == n - 1:

@@ -25,7 +25,7 @@ def automatic_scales(spacing: float, diameter: float, n_locations: int) -> np.nd
     which are cheap, come in half steps.
     """
     last = max(0, np.floor(np.log2(diameter / spacing) + 0.03))
-    halves = np.arange(2.5, last - 1) if n_locations > 10_000 else []
+    halves = np.arange(2.5, last - 1 if n_locations > 10_000 else 0)
     return spacing * 2 ** np.sort(np.r_[np.arange(last + 1), halves])
 
 

@@ -14,6 +14,10 @@ from .pairs import PairKernel, gaussian_pairs
 from .permutation import Invariants
 from .pyramid import Pyramid
 
+#: A quadratic form has a heavier tail than the gamma curve of its skewness. For a Gaussian kernel
+#: in up to three dimensions, raising the skewness by this factor covers its kurtosis.
+_TAIL_WEIGHT = 1.1
+
 
 @dataclass(frozen=True)
 class ScoreTest:
@@ -62,7 +66,7 @@ def log_pvalues(cumulants: np.ndarray) -> np.ndarray:
     statistic, variance, third = cumulants
     usable = variance > 0
     sd = np.sqrt(np.where(usable, variance, 1.0))
-    tails = log_skewed_tail(statistic / sd, third / sd**3)
+    tails = log_skewed_tail(statistic / sd, _TAIL_WEIGHT * third / sd**3)
     return np.where(usable.any(axis=0), cauchy_combination(tails), 0.0)
 
 

@@ -1,0 +1,86 @@
+"""An `Expression` laid out for the factor model."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from .._runtime.blocks import gene_blocks
+from .._runtime.tasks import run_tasks
+from ..models.projmc2 import Problem, Responses
+from ..vecchia import NeighborGraph
+from ..vecchia._graph import localized
+from .expression import Expression
+from .locations import Locations
+
+_KNOTS = 8
+
+
+def factor_problem(
+    expression: Expression,
+    everywhere: Locations,
+    graph: NeighborGraph,
+    genes: np.ndarray,
+    n_jobs: int | None,
+) -> tuple[Problem, np.ndarray]:
+    """Return the problem over all locations, empty ones too, and each one's row in `obs`."""
+    graph = localized(graph, everywhere.rows)
+    n, positions = len(everywhere), np.argsort(graph.order)[expression.locations.rows]
+    covariates = np.zeros((n, expression.design.matrix.shape[1]), np.float32)
+    observed = np.zeros(n, np.float32)
+    covariates[positions], observed[positions] = expression.design.matrix, 1
+    problem = Problem(
+        _responses(replace(expression, pooled=True), genes, positions, n, n_jobs),
+        covariates,
+        observed,
+        everywhere.coords[np.argsort(everywhere.rows)[graph.order]],
+        graph.neighbors,
+        everywhere.sections,
+    )
+    return problem, graph.order
+
+
+def _depth_basis(expression: Expression) -> np.ndarray:
+    """Return hat functions of log depth, which sum to one."""
+    if expression.depth is None:
+        return np.ones((len(expression.locations), 1))
+    depth = np.log(expression.depth.values[expression.locations.rows])
+    inner = np.linspace(np.quantile(depth, 0.01), np.quantile(depth, 0.99), _KNOTS - 2)
+    knots = np.unique(np.r_[depth.min(), inner, depth.max()])
+    return np.column_stack([np.interp(depth, knots, hat) for hat in np.eye(len(knots))])
+
+
+def _responses(
+    expression: Expression, genes: np.ndarray, positions: np.ndarray, n: int, n_jobs: int | None
+) -> Responses:
+    basis = _depth_basis(expression).astype(np.float32)
+    hats = sparse.csr_array(basis, dtype=np.float64)
+    size = basis.shape[1]
+    # Hat functions overlap only their neighbours, so these products are sparse too.
+    products = sparse.hstack([hats.multiply(hats[:, [k]]) for k in range(size)], format="csr").T
+
+    def split(span: slice) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+        count = span.stop - span.start
+        zero = expression.matrix.block(genes[span], expression.targets, len(basis))[:, :count] == 0
+        values = expression.read(genes[span])[0][:, :count].astype(np.float64)
+        # A gene without zeros gets its mean as background, which keeps its entries small.
+        mean = values.mean(axis=0)
+        grams = (products @ zero).T.reshape(count, size, size) + 1e-9 * np.eye(size)
+        moments = (hats.T @ ((values - mean) * zero)).T[:, :, None]
+        background = np.linalg.solve(grams, moments)[:, :, 0].T + mean
+        smooth = basis @ background
+        entries = np.where(zero, 0, values - smooth).astype(np.float32)
+        return sparse.csr_array(entries), background, ((smooth + entries) ** 2).sum(axis=0)
+
+    parts = run_tasks(
+        split, gene_blocks(len(basis), len(genes)), n_jobs=n_jobs, label="Normalising"
+    )
+    blocks, backgrounds, squares = zip(*parts, strict=True)
+    ones = np.ones(len(positions), np.float32)
+    cells = positions.astype(np.int32), np.arange(len(positions), dtype=np.int32)
+    placement = sparse.csr_array((ones, cells), shape=(n, len(positions)))
+    entries = sparse.hstack(blocks, format="csr")
+    del parts, blocks
+    return Responses(
+        placement @ entries, placement @ basis, np.hstack(backgrounds), np.concatenate(squares)
+    )

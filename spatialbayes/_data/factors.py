@@ -1,0 +1,117 @@
+"""The stored form of spatial factors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import stats
+
+from ..models.projmc2 import FactorFit, Problem
+from .expression import Expression
+from .posterior import sampler_entries
+from .slots import by_gene, read_result, record
+
+TOOL = "tl.spatial_factors"
+_DIMENSIONS = {
+    "factors": "location factor",
+    "loadings": "factor gene",
+    "coefficients": "term gene",
+    "noise_variance": "gene",
+}
+
+
+def factor_slots(
+    adata: AnnData,
+    key: str,
+    params: dict[str, Any],
+    expression: Expression,
+    genes: np.ndarray,
+    problem: Problem,
+    rows: np.ndarray,
+    fit: FactorFit,
+) -> dict[str, dict[str, Any]]:
+    """Lay out a fit whose locations are the `rows` of `obs`."""
+    posterior, back = fit.posterior, np.argsort(rows)
+    means, sds = posterior.means, posterior.sds
+    norms = np.linalg.norm(means["loadings"], axis=1)
+    names, variance = adata.var_names[genes], problem.least_squares[1]
+    spatial, present = means["spatial_variance"], expression.locations
+    sections = [present.section_names[present.codes[part.start]] for part in present.sections]
+    terms = [f"intercept[{name}]" if name else "intercept" for name in sections]
+    terms += expression.design.names
+    locations = adata.obs_names[rows[fit.traced_locations]]
+    labels = {"gene": names[fit.traced_genes], "location": locations, "term": terms}
+    # Back from standardised covariates to the user's units.
+    design = expression.design
+    units = np.r_[np.ones(len(sections)), design.scales][:, None]
+    posterior.traces["coefficients"] /= units
+    remedy = "Raise `n_warmup` and `n_draws`, or lower `n_factors`."
+    result = record(
+        adata,
+        TOOL,
+        params,
+        ranges=fit.ranges,
+        variance_explained=spatial.sum(axis=1) / variance.sum(),
+        genes=pd.DataFrame(
+            {
+                "spatial_fraction": spatial.sum(axis=0) / variance,
+                "nonspatial_fraction": means["nonspatial_variance"] / variance,
+                "noise_variance": means["noise_variance"],
+                "noise_variance_sd": sds["noise_variance"],
+            },
+            index=names,
+        ),
+        terms=np.array(terms, dtype=object),
+        coefficients=(means["coefficients"] / units).T,
+        coefficients_sd=(sds["coefficients"] / units).T,
+        loading_snapshots=(posterior.snapshots["loadings"] / norms[:, None]).astype(np.float32),
+        **sampler_entries(posterior.traces, _DIMENSIONS, labels, remedy),
+    )
+    scale = norms.astype(np.float32)
+    snapshots = posterior.snapshots["factors"].transpose(1, 0, 2)[back]
+    snapshots *= scale
+    return {
+        "obsm": {
+            f"X_{key}": means["factors"][back].astype(np.float32) * scale,
+            f"{key}_sd": sds["factors"][back].astype(np.float32) * scale,
+            f"{key}_snapshots": snapshots.reshape(len(rows), -1),
+        },
+        "varm": {
+            f"{key}_loadings": by_gene(means["loadings"].T, genes, adata.n_vars),
+            f"{key}_loadings_sd": by_gene(sds["loadings"].T, genes, adata.n_vars),
+        },
+        "uns": {key: result},
+    }
+
+
+@dataclass(frozen=True)
+class StoredFactors:
+    """Joint posterior draws, whose product is the spatial part of the normalised expression."""
+
+    result: dict[str, Any]
+    #: (draws, locations, factors) and (draws, factors, genes).
+    factors: np.ndarray
+    loadings: np.ndarray
+    genes: pd.Index
+
+
+def read_factors(adata: AnnData, key: str) -> StoredFactors:
+    """Return the stored draws, if they still describe `adata`."""
+    result = read_result(adata, key, TOOL)
+    if f"{key}_snapshots" not in adata.obsm:
+        raise KeyError(f"`adata.obsm['{key}_snapshots']` has been removed. Run `sb.{TOOL}` again.")
+    loadings = np.asarray(result["loading_snapshots"])
+    factors = np.asarray(adata.obsm[f"{key}_snapshots"]).reshape(adata.n_obs, len(loadings), -1)
+    return StoredFactors(result, factors.transpose(1, 0, 2), loadings, result["genes"].index)
+
+
+def interval(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the mean and the bounds of a few nearly Gaussian draws, given along the first axis.
+
+    Student's prediction interval allows for their small number, which quantiles would not.
+    """
+    count, mean = len(draws), draws.mean(axis=0)
+    half = stats.t.ppf(0.5 + level / 2, count - 1) * np.sqrt(1 + 1 / count) * draws.std(0, ddof=1)
+    return mean, mean - half, mean + half

@@ -1,0 +1,30 @@
+"""Cluster labels and their colours."""
+
+import numpy as np
+import pandas as pd
+
+# Okabe and Ito's colours, then Paul Tol's; both sets are safe for colour-blind readers.
+_PALETTE = (
+    "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#332288",
+    "#882255", "#999933", "#44AA99", "#AA4499", "#DDCC77", "#117733", "#88CCEE", "#661100",
+    "#EE8866", "#BBCC33", "#555555", "#FFAABB",
+)  # fmt: skip
+
+
+def ranked_labels(probabilities: np.ndarray) -> tuple[pd.Categorical, np.ndarray]:
+    """Rank the clusters from the largest, and drop those that nothing prefers."""
+    sizes = np.bincount(probabilities.argmax(axis=1), minlength=probabilities.shape[1])
+    kept = probabilities[:, np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]]
+    kept = kept / kept.sum(axis=1, keepdims=True)
+    names = pd.Index([str(number) for number in range(kept.shape[1])], dtype=object)
+    return pd.Categorical.from_codes(kept.argmax(axis=1), names), kept
+
+
+def palette(count: int) -> np.ndarray:
+    """Return colours, which repeat beyond twenty."""
+    return np.resize(np.array(_PALETTE, dtype=object), count)
+
+
+def label_colors(key: str, labels: pd.Categorical) -> dict[str, np.ndarray]:
+    """Return the entry of `uns` with which scanpy and squidpy colour labels as we do."""
+    return {f"{key}_colors": palette(len(labels.categories))}

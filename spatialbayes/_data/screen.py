@@ -1,0 +1,69 @@
+"""The genes that a multivariate tool works on."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from numpy.typing import ArrayLike
+
+from .._runtime.blocks import gene_blocks
+from .._runtime.messages import info, quote, warn
+from .._runtime.tasks import run_tasks
+from ..models.spatialde import build_model
+from .expression import OK, STATUSES, Expression
+from .gene_scan import model_sections, scan_genes
+from .genes import select_genes
+from .slots import read_result
+
+
+def choose_genes(
+    adata: AnnData,
+    expression: Expression,
+    genes: str | Sequence[str] | None,
+    mask_var: str | ArrayLike | None,
+    *,
+    fewest: int,
+    most: int,
+    source: dict[str, str | None],
+    n_jobs: int | None,
+) -> np.ndarray:
+    """Return the positions of the genes to model, warning about any that cannot be used.
+
+    Unless the user chose, these are the significantly spatial genes, cut or filled up by rank to
+    between `fewest` and `most`. `source` holds the arguments that a stored test must share.
+    """
+    chosen = select_genes(adata, genes, mask_var)
+    if genes is None and mask_var is None:
+        table = _stored_ranking(adata, source)
+        if table is None:
+            info("ranking genes by spatial variation")
+            model = build_model(
+                model_sections(expression), score_test=True, method=None, n_jobs=n_jobs
+            )
+            table = scan_genes(expression, model, chosen, fit=False, seed=None, n_jobs=n_jobs)[0]
+        ranks = table["log10_pval"].to_numpy()
+        count = min(np.clip((table["qval"] < 0.05).sum(), fewest, most), np.isfinite(ranks).sum())
+        chosen = np.sort(np.argsort(ranks, kind="stable")[:count])
+    blocks = gene_blocks(len(expression.locations), len(chosen))
+    parts = run_tasks(lambda span: expression.read(chosen[span])[1], blocks, n_jobs=n_jobs)
+    codes = np.concatenate([np.empty(0, int), *parts])
+    status = pd.Series(pd.Categorical.from_codes(codes, list(STATUSES)), adata.var_names[chosen])
+    if not (codes == OK).any():
+        raise ValueError("No gene varies between locations. Check `layer`, `genes` and `mask_var`.")
+    if (codes != OK).any():
+        reasons = quote(status[codes != OK].unique())
+        warn(f"Left out the genes {quote(status.index[codes != OK])}, as {reasons}.")
+    return chosen[codes == OK]
+
+
+def _stored_ranking(adata: AnnData, source: dict[str, str | None]) -> pd.DataFrame | None:
+    """Return the stored test of all genes, if it was made on the same input."""
+    try:
+        result = read_result(adata, "spatial_de", "tl.spatial_de")
+    except (KeyError, ValueError):
+        return None
+    same = all(result["params"].get(name) == value for name, value in source.items())
+    if not same or not adata.var_names.isin(result["table"].index).all():
+        return None
+    return result["table"].loc[adata.var_names]

@@ -1,0 +1,97 @@
+"""What the spatial factors say about genes and domains."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._data.design import as_names
+from .._data.factors import interval, read_factors
+from .._data.genes import find_genes
+from .._data.slots import read_result
+from .._runtime.messages import check_count, check_probability, quote
+
+
+def spatial_expression(
+    adata: AnnData, genes: str | Sequence[str], *, key: str = "spatial_factors", level: float = 0.9
+) -> pd.DataFrame:
+    """Return genes' denoised spatial expression, with credible intervals.
+
+    This is factors times loadings (FΛ), on the scale of the normalised values and centred in each
+    section.
+
+    Parameters
+    ----------
+    adata
+        After :func:`spatialbayes.tl.spatial_factors`.
+    genes
+        Genes of that model.
+    key
+        The tool's `key_added`.
+    level
+        The probability within each interval.
+
+    Returns
+    -------
+    A row for each `gene` and `location`, with `mean`, `lower` and `upper`.
+    """
+    check_probability("level", level)
+    stored, names = read_factors(adata, key), as_names(genes)
+    if outside := [name for name in names if name in adata.var_names and name not in stored.genes]:
+        raise KeyError(
+            f"The factors were fitted without {quote(outside)}. "
+            "Include those in `genes=` of `sb.tl.spatial_factors`."
+        )
+    columns = np.empty((3, len(names), adata.n_obs))
+    for index, position in enumerate(find_genes(stored.genes, names)):
+        draws = np.einsum("dik,dk->di", stored.factors, stored.loadings[:, :, position])
+        columns[:, index] = interval(draws, level)
+    cells = pd.MultiIndex.from_product([names, adata.obs_names], names=["gene", "location"])
+    return pd.DataFrame(columns.reshape(3, -1).T, cells, ["mean", "lower", "upper"]).reset_index()
+
+
+def factor_loadings(adata: AnnData, *, key: str = "spatial_factors") -> pd.DataFrame:
+    """Return a row for each `factor` and `gene`, with `loading` and `sd`, strongest first.
+
+    Parameters
+    ----------
+    adata
+        After :func:`spatialbayes.tl.spatial_factors`.
+    key
+        The tool's `key_added`.
+    """
+    used = adata.var_names.isin(read_result(adata, key, "tl.spatial_factors")["genes"].index)
+    loadings, sds = (
+        np.asarray(adata.varm[key + end])[used].T for end in ("_loadings", "_loadings_sd")
+    )
+    order = np.argsort(-np.abs(loadings), axis=1, kind="stable")
+    return pd.DataFrame(
+        {
+            "factor": np.repeat(np.arange(len(loadings)), used.sum()),
+            "gene": adata.var_names[used][order.ravel()],
+            "loading": np.take_along_axis(loadings, order, axis=1).ravel(),
+            "sd": np.take_along_axis(sds, order, axis=1).ravel(),
+        }
+    )
+
+
+def domain_markers(
+    adata: AnnData, *, key: str = "domain_markers", n_genes: int | None = None
+) -> pd.DataFrame:
+    """Return the table of :func:`spatialbayes.tl.domain_markers`, by domain and rank.
+
+    Parameters
+    ----------
+    adata
+        The AnnData that the tool ran on.
+    key
+        The tool's `key_added`.
+    n_genes
+        Keep only this many for each domain.
+    """
+    table = read_result(adata, key, "tl.domain_markers")["table"]
+    if n_genes is not None:
+        check_count("n_genes", n_genes)
+        table = table[table["rank"] <= n_genes]
+    return table.reset_index(drop=True)

@@ -1,0 +1,93 @@
+"""The genes that mark each domain."""
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._data.factors import interval, read_factors
+from .._data.locations import obs_column
+from .._data.slots import check_adata, record, result_key, write_slots
+from .._runtime.messages import check_probability
+from .._runtime.tasks import run_tasks
+
+#: The spread within a domain is taken over at most about this many of its locations.
+_SPREAD_LOCATIONS = 2000
+
+
+def domain_markers(
+    adata: AnnData,
+    *,
+    groupby: str = "spatial_domains",
+    factors_key: str | None = None,
+    level: float = 0.9,
+    key_added: str | None = None,
+    n_jobs: int | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Rank genes by their spatial effect in each domain.
+
+    The effect is the domain's mean of factors times loadings (FΛ): how far a gene's normalised
+    expression lies above its section's mean, with noise and non-spatial factors removed. The
+    domains are taken as given, so the intervals describe effects and are not a test.
+
+    Parameters
+    ----------
+    adata
+        After :func:`spatialbayes.tl.spatial_factors`.
+    groupby
+        The column of `obs` with the domains, or any other grouping.
+    factors_key
+        The `key_added` of the factors; by default those that the domains came from.
+    level
+        The probability within each interval.
+    key_added
+        The key in `uns`; by default ``"domain_markers"``.
+    n_jobs, copy
+        The threads, and whether to return a new AnnData.
+
+    Returns
+    -------
+    None, or the new AnnData, with:
+
+    ``uns[key]["table"]``
+        For each `domain` and `gene`: its `rank` from 1; the `effect`, with the credible interval
+        `lower` to `upper`; and `spread_lower` to `spread_upper`, which hold that share of the
+        domain's locations.
+    """
+    check_adata(adata)
+    key = result_key(key_added, "domain_markers")
+    check_probability("level", level)
+    if groupby not in adata.obs:
+        raise KeyError(
+            f"`groupby` names {groupby!r}, which is not in `adata.obs`. "
+            "Run `sb.tl.spatial_domains` first, or name another column."
+        )
+    labels = pd.Categorical(obs_column(adata, groupby, "groupby")).remove_unused_categories()
+    origin = adata.uns.get(groupby, {}).get("params", {}).get("factors_key", "spatial_factors")
+    factors_key = factors_key or origin
+    stored = read_factors(adata, factors_key)
+
+    def describe(code: int) -> pd.DataFrame:
+        rows = np.flatnonzero(labels.codes == code)
+        centers = stored.factors[:, rows].mean(axis=1, keepdims=True, dtype=np.float64)
+        effect, lower, upper = interval((centers @ stored.loadings)[:, 0], level)
+        sample = stored.factors[:, rows[:: max(1, len(rows) // _SPREAD_LOCATIONS)]]
+        fitted = np.tensordot(sample, stored.loadings, ((0, 2), (0, 1))) / len(sample)
+        spread = np.quantile(fitted, [0.5 - level / 2, 0.5 + level / 2], axis=0)
+        columns = {"effect": effect, "lower": lower, "upper": upper}
+        columns |= {"spread_lower": spread[0], "spread_upper": spread[1]}
+        table = pd.DataFrame(
+            {"domain": code, "gene": np.array(stored.genes, dtype=object), **columns}
+        )
+        table = table.sort_values("effect", ascending=False, kind="stable")
+        table.insert(2, "rank", np.arange(1, len(table) + 1))
+        return table
+
+    table = pd.concat(
+        run_tasks(describe, range(len(labels.categories)), n_jobs=n_jobs), ignore_index=True
+    )
+    table["domain"] = pd.Categorical.from_codes(table["domain"], labels.categories.astype(str))
+    params = {"groupby": groupby, "factors_key": factors_key, "level": level}
+    return write_slots(
+        adata, copy=copy, uns={key: record(adata, "tl.domain_markers", params, table=table)}
+    )
