@@ -1,5 +1,6 @@
 """What the user is told, at scanpy's verbosity."""
 
+import contextlib
 import warnings
 from collections.abc import Collection, Iterable
 from inspect import currentframe
@@ -7,7 +8,7 @@ from itertools import islice
 from numbers import Real
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parent.parent)
+_INTERNAL = str(Path(__file__).parent.parent), contextlib.__file__
 
 
 class SpatialBayesWarning(UserWarning):
@@ -24,7 +25,7 @@ def info(message: str) -> None:
 def warn(message: str) -> None:
     """Warn, pointing at the user's own line."""
     frame, level = currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_INTERNAL):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SpatialBayesWarning, stacklevel=level)
 

@@ -81,11 +81,11 @@ def build_sampler(
     ranges, n_factors = settings.ranges, settings.n_factors
     if ranges is not None and len(ranges) > 1:
         n_factors = len(ranges)
-    (p, q), wanted = problem.design_responses.shape, (n_factors or 1) + (settings.n_nonspatial or 0)
-    if wanted > (room := min(q, problem.n_observed - p - 2)):
+    if (wanted := (n_factors or 1) + (settings.n_nonspatial or 0)) > problem.most_factors:
         raise ValueError(
-            f"{q} genes at {problem.n_observed} locations allow at most {max(room, 0)} factors, "
-            f"not {wanted}. Lower `n_factors` and `n_nonspatial`, or give more genes or locations."
+            f"{len(problem.responses.squares)} genes at {problem.n_observed} locations allow at "
+            f"most {problem.most_factors} factors, not {wanted}. Lower `n_factors` and "
+            "`n_nonspatial`, or give more genes or locations."
         )
     # What the data decide should not depend on the seed.
     start = find_start(problem, n_factors, settings.n_nonspatial, np.random.default_rng(0))

@@ -57,6 +57,12 @@ class Problem:
         """The number of locations with data."""
         return int(np.count_nonzero(self.observed))
 
+    @property
+    def most_factors(self) -> int:
+        """The number of factors beyond which the noise could not be estimated."""
+        p, q = self.design_responses.shape
+        return max(0, min(q, self.n_observed - p - 2))
+
     def residuals_times(self, coefficients: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Return (Y − Xβ)·right."""
         product = self.responses.times(right)

@@ -1,5 +1,6 @@
 """Where the chains start, and what the data say about the number of factors."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ _OVERSAMPLING, _POWER_STEPS = 10, 4
 _NEIGHBORS = 8
 #: A factor must beat chance by this ratio; weaker ones are real, but trade places and mix badly.
 _MARGIN = 2.0
+#: A spatial factor's variance exceeds its covariance between neighbours, by about this ratio.
+_ROUGHNESS = 1.3
 
 
 class Start(NamedTuple):
@@ -26,61 +29,76 @@ class Start(NamedTuple):
     scores: np.ndarray
 
 
+@dataclass(frozen=True)
+class _Scaled:
+    """The residuals of Y on X, with each gene divided by its scale (Z)."""
+
+    problem: Problem
+    scales: np.ndarray
+    rng: np.random.Generator
+
+    def times(self, directions: np.ndarray) -> np.ndarray:
+        coefficients = self.problem.least_squares[0]
+        return self.problem.residuals_times(coefficients, directions / self.scales[:, None])
+
+    def leading(
+        self, mixing: sparse.csr_array, count: int, without: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the top eigenpairs of Zᵀ·mixing·Z/n, by randomized subspace iteration."""
+        problem, q = self.problem, len(self.scales)
+        if count == 0:
+            return np.empty(0), np.empty((q, 0))
+        without = np.empty((q, 0)) if without is None else without
+        basis = self.rng.standard_normal((q, min(q - without.shape[1], 2 * count + _OVERSAMPLING)))
+        for _ in range(_POWER_STEPS):
+            mixed = mixing @ self.times(basis) * problem.observed[:, None]
+            basis = problem.responses.transposed_times(mixed)
+            basis -= problem.least_squares[0].T @ problem.design_times(mixed)
+            basis /= self.scales[:, None]
+            basis = np.linalg.qr(basis - without @ (without.T @ basis))[0]
+        scores = self.times(basis)
+        spectrum, vectors = np.linalg.eigh(cross(scores, mixing @ scores) / problem.n_observed)
+        return spectrum[::-1][:count], (basis @ vectors)[:, ::-1][:, :count]
+
+
 def find_start(
     problem: Problem, n_spatial: int | None, n_nonspatial: int | None, rng: np.random.Generator
 ) -> Start:
     """Split the genes' covariance into what neighbours share and what they do not."""
-    coefficients, variances = problem.least_squares
-    q, n = len(variances), problem.n_observed
-    scales = np.sqrt(variances)[:, None]
+    variances, n = problem.least_squares[1], problem.n_observed
+    q, room = len(variances), problem.most_factors
     averaging = nearby(problem.coords, problem.sections, _NEIGHBORS)
-    room = min(q, n - len(coefficients) - 2)
+    standard = _Scaled(problem, np.sqrt(variances), rng)
+    most = max(1, min(MOST_SPATIAL, room // 2, room - (n_nonspatial or 0)))
+    strengths, directions = standard.leading(averaging, n_spatial or most)
+    n_spatial = n_spatial or _count_spatial(standard, averaging, strengths, directions)
+    directions = directions[:, :n_spatial]
+    spatial = directions.T * np.sqrt(np.maximum(strengths[:n_spatial], 0.01))[:, None]
 
-    def scores(directions: np.ndarray) -> np.ndarray:
-        return problem.residuals_times(coefficients, directions / scales)
-
-    def gene_covariance(columns: np.ndarray) -> np.ndarray:
-        columns = columns * problem.observed[:, None]
-        product = problem.responses.transposed_times(columns)
-        return (product - coefficients.T @ problem.design_times(columns)) / (n * scales)
-
-    def leading(
-        mixing: sparse.csr_array, count: int, without: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the top eigenpairs of Yᵀ·mixing·Y/n, by randomized subspace iteration."""
-        without = np.empty((q, 0)) if without is None else without
-        basis = rng.standard_normal((q, min(q - without.shape[1], 2 * count + _OVERSAMPLING)))
-        for _ in range(_POWER_STEPS):
-            basis = gene_covariance(mixing @ scores(basis))
-            basis = np.linalg.qr(basis - without @ (without.T @ basis))[0]
-        projected = scores(basis)
-        spectrum, vectors = np.linalg.eigh(cross(projected, mixing @ projected) / n)
-        return spectrum[::-1][:count], (basis @ vectors)[:, ::-1][:, :count]
-
-    strengths, spatial = leading(averaging, n_spatial or min(MOST_SPATIAL, room))
-    if n_spatial is None:
-        # Parallel analysis: keep what beats the strongest pattern among shuffled locations.
-        shuffle = np.concatenate(
-            [s.start + rng.permutation(s.stop - s.start) for s in problem.sections]
-        )
-        shuffled, n_spatial = averaging[shuffle][:, shuffle], 0
-        # Strong factors raise that bar, so it is set again without those already kept.
-        while n_spatial < len(strengths):
-            chance = leading(shuffled, 3, spatial[:, :n_spatial])[0][0]
-            if (passed := int(np.sum(strengths > _MARGIN * abs(chance)))) <= n_spatial:
-                break
-            n_spatial = passed
-        n_spatial = max(1, min(n_spatial, room // 2, room - (n_nonspatial or 0)))
-        strengths, spatial = strengths[:n_spatial], spatial[:, :n_spatial]
-    identity = sparse.eye_array(len(problem.observed), dtype=np.float32, format="csr")
+    # On the scale of what the spatial factors leave, noise has the same variance in every gene.
+    left = np.maximum(1 - (spatial**2).sum(axis=0), 0.05) * variances
+    unshared = sparse.eye_array(averaging.shape[0], dtype=np.float32) - _ROUGHNESS * averaging
     most = min(MOST_NONSPATIAL, (room - n_spatial) // 2) if n_nonspatial is None else n_nonspatial
-    spread, other = leading(identity - averaging, most) if most else (np.empty(0), np.empty((q, 0)))
-    level = max(0.05, 1 - (strengths.clip(0).sum() + spread.sum()) / q) * q / max(q - most, 1)
-    if n_nonspatial is None:
-        # Keep what stands above the Marchenko–Pastur edge of the noise.
-        count = int(np.sum(spread > 1.05 * min(level, 1) * (1 + np.sqrt(q / n)) ** 2))
-        spread, other = spread[:count], other[:, :count]
-    sizes = np.sqrt(np.maximum(np.r_[strengths, spread - min(level, 1)], 0.01))
-    loadings = np.column_stack([spatial, other]) * sizes
-    noise = np.maximum(1 - (loadings**2).sum(axis=1), 0.05) * variances
-    return Start((loadings * scales).T, n_spatial, noise, scores(spatial))
+    spread, others = _Scaled(problem, np.sqrt(left), rng).leading(unshared.tocsr(), most)
+    if n_nonspatial is None:  # keep what stands above the Marchenko–Pastur edge
+        n_nonspatial = int(np.sum(spread > 1.05 * (1 + np.sqrt(q / n)) ** 2))
+    nonspatial = (others * np.sqrt(np.maximum(spread - 1, 0.01))).T[:n_nonspatial]
+    noise = np.maximum(1 - (nonspatial**2).sum(axis=0), 0.1) * left
+    loadings = np.vstack([spatial * standard.scales, nonspatial * np.sqrt(left)])
+    return Start(loadings, n_spatial, noise, standard.times(directions))
+
+
+def _count_spatial(
+    standard: _Scaled, averaging: sparse.csr_array, strengths: np.ndarray, directions: np.ndarray
+) -> int:
+    """Count the directions that beat the strongest pattern among shuffled locations."""
+    sections = standard.problem.sections
+    shuffle = np.concatenate([standard.rng.permutation(np.r_[section]) for section in sections])
+    shuffled, count = averaging[shuffle][:, shuffle], 0
+    # Strong factors raise that bar, so it is set again without those already kept.
+    while count < len(strengths):
+        chance = standard.leading(shuffled, 3, directions[:, :count])[0][0]
+        if (passed := int(np.sum(strengths > _MARGIN * abs(chance)))) <= count:
+            break
+        count = passed
+    return max(count, 1)
