@@ -16,7 +16,7 @@ from . import get, pl, tl
 from ._runtime.files import replacing
 from ._runtime.messages import quote, warn
 from .io import read
-from .io._write import write_h5ad, write_table
+from .io._write import write_graph, write_h5ad, write_table
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,27 @@ def _domains(run: _Run) -> str:
     return f"The tissue has {labels['spatial_domains'].nunique()} domains."
 
 
-_STEPS = {"genes": _genes, "factors": _factors, "domains": _domains}
+def _network(run: _Run) -> str:
+    adata, options = run.adata, run.options
+    tl.joint_covariance(adata, covariates=options.covariates, **run.common)
+    tl.coexpression_network(adata, preset=options.preset)
+    tl.covariance_clusters(adata, rng=options.seed, n_jobs=options.threads)
+    graph = get.coexpression_network(adata)
+    run.table("coexpression_network", adata.uns["coexpression_network"]["table"])
+    write_graph(graph, options.output / "coexpression_network.graphml")
+    for plot in (
+        pl.gene_correlations,
+        pl.coexpression_network,
+        pl.correlation_by_distance,
+        pl.covariance_clusters,
+        pl.cluster_elbows,
+    ):
+        run.figure(plot)
+    run.figure(pl.traces, "covariance_traces", key="joint_covariance")
+    return f"The network has {graph.number_of_edges()} edges among {len(graph)} genes."
+
+
+_STEPS = {"genes": _genes, "factors": _factors, "domains": _domains, "network": _network}
 
 
 def run(options: Namespace) -> None:

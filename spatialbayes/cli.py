@@ -9,7 +9,7 @@ from pathlib import Path
 from . import SpatialBayesWarning, __version__
 
 __all__ = ["main"]
-_STEPS = ("genes", "factors", "domains")
+_STEPS = ("genes", "factors", "domains", "network")
 
 
 def _parser() -> argparse.ArgumentParser:

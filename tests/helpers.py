@@ -1,5 +1,6 @@
 from collections.abc import Mapping
 
+import networkx
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -45,6 +46,8 @@ def assert_equal(found, expected):
         assert set(found) == set(expected)
         for key in expected:
             assert_equal(found[key], expected[key])
+    elif isinstance(expected, networkx.Graph):
+        assert networkx.utils.graphs_equal(found, expected)
     elif sparse.issparse(expected):
         assert (found != expected).nnz == 0
     else:

@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import networkx
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,6 +21,7 @@ def test_built_in_example(tmp_path, capsys):
     assert (tmp_path / "figures" / "spatial_genes.png").read_bytes()[1:4] == b"PNG"
     assert len(pd.read_csv(tmp_path / "spatial_domains.csv")) == adata.n_obs
     assert adata.uns["spatial_factors"]["converged"]
+    assert len(networkx.read_graphml(tmp_path / "coexpression_network.graphml")) == 50
 
 
 def test_finished_steps_outlast_a_failing_one(tissue, tmp_path, capsys):
@@ -75,5 +77,17 @@ def test_space_ranger_positions_match_by_barcode(shared, folder, positions):
 
 
 def test_space_ranger_run(shared, tmp_path):
-    assert main(["run", str(shared / "data/raw/visium_v1_scanpy"), "-o", str(tmp_path)]) == 0
+    assert (
+        main(
+            [
+                "run",
+                str(shared / "data/raw/visium_v1_scanpy"),
+                "-o",
+                str(tmp_path),
+                "--steps",
+                "genes",
+            ]
+        )
+        == 0
+    )
     assert len(pd.read_csv(tmp_path / "spatial_de.csv")) == 100

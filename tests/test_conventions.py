@@ -28,13 +28,18 @@ SHARED_DEFAULTS = {
 
 #: What keeps a tool quick, and the tools that must run before it.
 QUICK = {"n_draws": 20, "n_warmup": 10}
-OPTIONS = {sb.tl.spatial_factors: QUICK}
+OPTIONS = {sb.tl.spatial_factors: QUICK, sb.tl.joint_covariance: QUICK}
 NEEDS = {
+    sb.tl.coexpression_network: [sb.tl.joint_covariance],
+    sb.tl.covariance_clusters: [sb.tl.joint_covariance],
     sb.tl.spatial_domains: [sb.tl.spatial_factors],
     sb.tl.domain_markers: [sb.tl.spatial_factors, sb.tl.spatial_domains],
 }
 #: The arguments that `get` and `pl` functions cannot do without.
-REQUIRED = {"spatial_expression": lambda adata: [adata.uns["spatial_factors"]["genes"].index[:2]]}
+REQUIRED = {
+    "cell_correlations": lambda adata: [[0, 5]],
+    "spatial_expression": lambda adata: [adata.uns["spatial_factors"]["genes"].index[:2]],
+}
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
 
@@ -123,3 +128,51 @@ def test_failed_write_is_undone(tissue):
 def test_import_is_light():
     check = "import sys, spatialbayes.cli; assert not {'numba', 'scanpy'} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0
+
+
+def test_replacing_a_result_makes_those_built_on_it_stale(tissue):
+    for function in (sb.tl.domain_markers, sb.tl.coexpression_network):
+        call(function, prepared(function, tissue))
+    tissue.obs["spatial_domains"] = tissue.obs["spatial_domains"].astype(str) + "x"
+    assert sb.pl.spatial_domains(tissue)[0].has_data()
+    with pytest.raises(ValueError, match="domain_markers` again"):
+        sb.get.domain_markers(tissue)
+    for tool, read in (
+        (sb.tl.spatial_factors, sb.pl.spatial_domains),
+        (sb.tl.joint_covariance, sb.get.coexpression_network),
+    ):
+        call(tool, tissue, genes=tissue.var_names[:9])
+        with pytest.raises(ValueError, match="has changed since"):
+            read(tissue)
+
+
+@pytest.mark.filterwarnings("ignore:Observation names")
+def test_resampled_locations_are_noticed_but_renamed_ones_pass(tissue):
+    sb.tl.spatial_de(tissue)
+    with pytest.raises(ValueError, match="other locations"):
+        sb.get.spatial_de(tissue[np.arange(300) // 2])
+    tissue.obs_names = "a_" + tissue.obs_names
+    assert len(sb.get.spatial_de(tissue)) == 40
+
+
+def test_another_key_overwrites_nothing(tissue):
+    tissue.uns["spatial"] = {"slide": {}}
+    with pytest.raises(ValueError, match="would overwrite"):
+        sb.tl.spatial_de(tissue, key_added="spatial")
+    sb.tl.spatial_de(tissue)
+    before = tissue.var["spatially_variable"].copy()
+    sb.tl.spatial_de(tissue, key_added="few", mask_var=before[before][:2][::-1])
+    assert_equal(tissue.var["spatially_variable"], before)
+    assert list(tissue.uns["few"]["table"].index) == list(before.index[before][:2])
+
+
+def test_results_on_other_input_are_not_reused():
+    tissue = sb.datasets.simulate_tissue(300, 120)
+    expected = call(sb.tl.spatial_factors, tissue, copy=True).uns["spatial_factors"]["genes"]
+    sb.tl.spatial_de(tissue, covariates="true_depth")
+    call(sb.tl.spatial_factors, tissue)
+    assert_equal(tissue.uns["spatial_factors"]["genes"], expected)
+    with pytest.raises(ValueError, match="fitted with `library_key=None`"):
+        sb.tl.spatial_domains(tissue, library_key="section")
+    with pytest.raises(KeyError, match="holds no result"):
+        sb.tl.spatial_domains(tissue, factors_key="spatial_factor")

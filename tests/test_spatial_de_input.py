@@ -232,7 +232,7 @@ def test_explicit_argument_beats_the_preset(tissue):
     [
         {"preset": "paper"},
         {"method": "fast"},
-        {"transform": "log"},
+        {"transform": "sqrt"},
         {"fdr": 5},
         {"n_jobs": 0},
         {"length_scales": [-1]},

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -14,9 +14,9 @@ from .design import Design, read_design
 from .locations import Locations, read_locations
 from .matrix import Matrix, read_matrix, row_targets
 from .size_factors import Depth, read_depth
-from .transforms import anscombe, pearson_residuals, shared_dispersion
+from .transforms import anscombe, log_normalize, pearson_residuals, shared_dispersion
 
-Transform = Literal["auto", "pearson", "anscombe", "none"]
+Transform = Literal["auto", "pearson", "anscombe", "log", "none"]
 
 #: Why a gene has no result; the first is for genes that have one.
 STATUSES = ("ok", "not_finite", "all_zero", "filtered", "constant", "too_rare")
@@ -25,11 +25,12 @@ _SMALLEST_SECTION = 6
 
 
 class Filters(NamedTuple):
-    """The least that counts must offer. Other values are not filtered."""
+    """The bounds that counts must meet. Other values are not filtered."""
 
     gene_total: float = 0
     location_total: float = 0
     gene_locations: int = 0
+    largest_location_total: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,8 @@ class Expression:
         depth = self.depth.values[self.locations.rows]
         parts = [slice(None)] if self.pooled else self.locations.sections
         covariates = self.design.matrix[:, :0] if self.pooled else self.design.matrix
+        if self.transform == "log":
+            return [(part, partial(log_normalize, depth=depth[part])) for part in parts]
         if self.transform == "pearson":
             return [(part, pearson_residuals(depth[part], covariates[part])) for part in parts]
         return [(part, anscombe(depth[part], covariates[part], self.dispersion)) for part in parts]
@@ -121,13 +124,15 @@ def read_expression(
         filters = Filters()
     else:
         matrix.require_counts(f"`transform={transform!r}`")
-        if filters.location_total > 0:
-            enough = matrix.location_totals(kept_genes) >= filters.location_total
-            locations = locations.subset(enough[locations.rows])
+        if filters.location_total > 0 or filters.largest_location_total < np.inf:
+            totals = matrix.location_totals(kept_genes)[locations.rows]
+            locations = locations.subset(
+                (totals >= filters.location_total) & (totals <= filters.largest_location_total)
+            )
         depth = read_depth(adata, matrix, size_factors, locations, n_jobs, kept_genes)
         locations = locations.subset(depth.values[locations.rows] > 0)
         if len(locations) < adata.n_obs:
-            info(f"leaving out {adata.n_obs - len(locations)} locations with too few counts")
+            info(f"leaving out {adata.n_obs - len(locations)} locations for their total counts")
     locations = _usable_sections(locations, adata.n_obs, keep_small=keep_small_sections)
     design = read_design(adata, covariates, locations.rows, locations.sections)
     dispersion = np.nan

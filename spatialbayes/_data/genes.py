@@ -51,6 +51,8 @@ def select_genes(
                 f"Its columns are: {quote(adata.var.columns, 12)}."
             )
         mask_var = adata.var[mask_var]
+    if isinstance(mask_var, pd.Series) and mask_var.index.isin(adata.var_names).all():
+        mask_var = mask_var.reindex(adata.var_names, fill_value=False)  # by name, in any order
     if mask_var is not None:
         mask = np.asarray(mask_var)
         if mask.dtype != bool or mask.shape != chosen.shape:

@@ -8,7 +8,9 @@ from anndata import AnnData
 from scipy import sparse
 
 from ..vecchia import NeighborGraph, neighbor_graph
-from .locations import read_coordinates, read_sections
+from ..vecchia._conjugate import section_ranks
+from ..vecchia._graph import localized
+from .locations import Locations, read_coordinates, read_sections
 from .slots import record
 
 KEY, ORDER, DISTANCES = "vecchia_neighbors", "vecchia_order", "vecchia_distances"
@@ -57,3 +59,24 @@ def read_graph(
         if adata.uns.get(KEY, {}).get("fingerprint") == _fingerprint(coords, codes, ranks):
             order = np.argsort(ranks)
     return neighbor_graph(coords, n_neighbors, sections=codes, order=order, n_jobs=n_jobs)
+
+
+def location_graph(
+    adata: AnnData,
+    locations: Locations,
+    n_neighbors: int,
+    spatial_key: str,
+    library_key: str | None,
+    n_jobs: int | None,
+) -> tuple[NeighborGraph, np.ndarray]:
+    """Return a cache-friendly graph over the positions of `locations`, and its maximin ranks."""
+    if len(locations) == adata.n_obs:
+        graph = read_graph(adata, n_neighbors, spatial_key, library_key, n_jobs)
+        graph = NeighborGraph(np.argsort(locations.rows)[graph.order], graph.neighbors)
+    else:
+        graph = neighbor_graph(
+            locations.coords, n_neighbors, sections=locations.codes, n_jobs=n_jobs
+        )
+    ranks = section_ranks(graph)[np.argsort(graph.order)]
+    graph = localized(graph, np.arange(len(locations)))
+    return graph, ranks[graph.order]

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from scipy import sparse
 
 from .._runtime.messages import quote
 from ..vecchia._points import curve_order
@@ -115,7 +116,31 @@ def read_embedding(adata: AnnData, name: str) -> np.ndarray:
             f"`adata.obsm[{name!r}]` does not exist. "
             f"Choose `use_rep` among: {quote(adata.obsm, 12)}."
         )
-    embedding = np.asarray(adata.obsm[name], dtype=np.float64).reshape(adata.n_obs, -1)
+    stored = adata.obsm[name]
+    embedding = np.asarray(
+        stored.toarray() if sparse.issparse(stored) else stored, dtype=np.float64
+    ).reshape(adata.n_obs, -1)
     if not np.isfinite(embedding).all():
         raise ValueError(f"`adata.obsm[{name!r}]` holds NaN or infinity. Remove those locations.")
     return embedding
+
+
+def find_locations(adata: AnnData, cells: object) -> np.ndarray:
+    """Return the rows of locations given by name, by position or by a mask."""
+    wanted = np.ravel(np.asarray(cells))
+    if wanted.dtype == bool and len(wanted) == adata.n_obs:
+        return np.flatnonzero(wanted)
+    if wanted.dtype.kind in "iu":
+        rows = np.where((wanted >= 0) & (wanted < adata.n_obs), wanted, -1)
+    elif adata.obs_names.is_unique:
+        rows = adata.obs_names.get_indexer(wanted)
+    else:
+        raise ValueError(
+            "Cell names repeat. Give positions, or call `adata.obs_names_make_unique()`."
+        )
+    if (rows < 0).any() or not len(rows):
+        raise KeyError(
+            f"Unknown cells: {quote(wanted[rows < 0])}. Give positions below {adata.n_obs}, or "
+            f"names such as {quote(adata.obs_names, 2)}."
+        )
+    return rows

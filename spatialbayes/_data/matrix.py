@@ -82,10 +82,11 @@ def stored_matrix(adata: AnnData, layer: str | None) -> tuple[Any, str]:
     values = adata.X if layer is None else adata.layers.get(layer)
     if values is None:
         raise KeyError(f"{slot} does not exist. Choose with `layer=` among: {quote(layers, 12)}.")
-    if not (sparse.issparse(values) or isinstance(values, np.ndarray)):
+    if (adata.isbacked and layer is None) or not (
+        sparse.issparse(values) or isinstance(values, np.ndarray)
+    ):
         raise TypeError(
-            f"{slot} is a {type(values).__name__}, not a matrix in memory. "
-            "Load it with `adata = adata.to_memory()`."
+            f"{slot} is not a matrix in memory. Load it with `adata = adata.to_memory()`."
         )
     if values.dtype.kind not in "biuf":
         raise TypeError(f"{slot} has type {values.dtype}. Convert it with `.astype('float32')`.")

@@ -1,6 +1,6 @@
 """A sampler's draws and diagnostics, into `uns` and out again."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,13 @@ def sampler_entries(
     dimensions: Mapping[str, str],
     labels: Mapping[str, Iterable[object]],
     remedy: str,
+    nuisance: Collection[str] = (),
 ) -> dict[str, Any]:
     """Return the entries that every sampler stores, after warning if the chains are poor.
 
     `dimensions` names each trace's own axes, separated by spaces; `labels` their positions.
     """
-    found = diagnose(traces, remedy)
+    found = diagnose(traces, remedy, nuisance)
     return {
         "draws": {name: traces[name].astype(np.float32) for name in found},
         "draw_dimensions": {name: dimensions[name] for name in found},
@@ -30,7 +31,7 @@ def sampler_entries(
         },
         "rhat": {name: part.rhat for name, part in found.items()},
         "ess": {name: part.ess for name, part in found.items()},
-        "converged": not any(part.is_poor for part in found.values()),
+        "converged": not any(found[name].is_poor for name in found if name not in nuisance),
     }
 
 

@@ -1,6 +1,7 @@
 """The genes that a multivariate tool works on."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ def choose_genes(
     *,
     fewest: int,
     most: int,
-    source: dict[str, str | None],
+    source: dict[str, Any],
     n_jobs: int | None,
 ) -> np.ndarray:
     """Return the positions of the genes to model, warning about any that cannot be used.
@@ -35,7 +36,7 @@ def choose_genes(
     """
     chosen = select_genes(adata, genes, mask_var)
     if genes is None and mask_var is None:
-        table = _stored_ranking(adata, source)
+        table = _stored_ranking(adata, expression, source)
         if table is None:
             info("ranking genes by spatial variation")
             model = build_model(
@@ -57,13 +58,19 @@ def choose_genes(
     return chosen[codes == OK]
 
 
-def _stored_ranking(adata: AnnData, source: dict[str, str | None]) -> pd.DataFrame | None:
+def _stored_ranking(
+    adata: AnnData, expression: Expression, source: dict[str, Any]
+) -> pd.DataFrame | None:
     """Return the stored test of all genes, if it was made on the same input."""
     try:
         result = read_result(adata, "spatial_de", "tl.spatial_de")
     except (KeyError, ValueError):
         return None
-    same = all(result["params"].get(name) == value for name, value in source.items())
+    wanted = source | {"transform": expression.transform, "test": "score"}
+    same = all(
+        np.array_equal(np.array(result["params"].get(name), object), np.array(value, object))
+        for name, value in wanted.items()
+    )
     if not same or not adata.var_names.isin(result["table"].index).all():
         return None
     return result["table"].loc[adata.var_names]

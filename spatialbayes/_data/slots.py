@@ -1,6 +1,7 @@
 """Results into an AnnData, all at once, and out again."""
 
 from collections.abc import Callable, Mapping
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -27,24 +28,69 @@ def check_adata(adata: object) -> AnnData:
     return adata
 
 
-def result_key(key_added: str | None, default: str) -> str:
-    """Return the key to store under, if it can be saved."""
-    if key_added is None:
+def result_key(adata: AnnData, key_added: str | None, tool: str, default: str = "") -> str:
+    """Return the key to store under, if it can be saved and holds nothing of another kind."""
+    default = default or tool.split(".")[1]
+    if key_added is None or key_added == default:
         return default
     if not isinstance(key_added, str) or key_added in ("", ".", "..") or "/" in key_added:
         raise ValueError(f"`key_added` must be a name without '/', not {key_added!r}.")
+    if key_added in adata.uns and stored_entry(adata, key_added, "tool") != tool:
+        raise ValueError(
+            f"`key_added` would overwrite `adata.uns[{key_added!r}]`, which holds something else. "
+            "Choose another name."
+        )
     return key_added
 
 
-def record(adata: AnnData, tool: str, params: Mapping[str, Any], **entries: Any) -> dict[str, Any]:
-    """Make an entry of `uns`. None is left out, since older readers cannot open it."""
+def stored_entry(adata: AnnData, key: str, name: str, default: Any = None) -> Any:
+    """Return ``uns[key][name]``, whatever `uns[key]` may be."""
+    entry = adata.uns.get(key)
+    return entry.get(name, default) if isinstance(entry, Mapping) else default
+
+
+def _location_digests(adata: AnnData, params: Mapping[str, Any]) -> list[str]:
+    """Digest the names and the coordinates, in any order. Resampling changes both."""
+    names = pd.util.hash_array(adata.obs_names.to_numpy(dtype=object), categorize=False)
+    coords = adata.obsm.get(params.get("spatial_key") or "spatial")
+    bits = (
+        np.array(coords, np.float64).view(np.uint64)
+        if isinstance(coords, np.ndarray) and coords.dtype.kind in "iuf"
+        else names
+    )
+    return [f"{int(part.sum()):x}" for part in (names, bits)]
+
+
+def record(
+    adata: AnnData,
+    tool: str,
+    params: Mapping[str, Any],
+    *,
+    built_on: str | None = None,
+    **entries: Any,
+) -> dict[str, Any]:
+    """Make an entry of `uns`. None is left out, since older readers cannot open it.
+
+    The result goes stale when the one under the key `built_on` is replaced by another.
+    """
+    params = {name: value for name, value in params.items() if value is not None}
+    entries = {name: value for name, value in entries.items() if value is not None}
+    numbers = [
+        np.ravel(v)[:1000].tobytes()
+        for v in entries.values()
+        if isinstance(v, np.ndarray) and v.dtype.kind == "f"
+    ]
+    if built_on is not None:
+        entries["built_on"] = {"key": built_on, "stamp": adata.uns[built_on]["stamp"]}
     return {
         "tool": tool,
         "format_version": FORMAT_VERSION,
         "n_obs": adata.n_obs,
         "n_vars": adata.n_vars,
-        "params": {name: value for name, value in params.items() if value is not None},
-        **{name: value for name, value in entries.items() if value is not None},
+        "locations": " ".join(_location_digests(adata, params)),
+        "stamp": blake2b(repr(params).encode() + b"".join(numbers), digest_size=8).hexdigest(),
+        "params": params,
+        **entries,
     }
 
 
@@ -53,7 +99,9 @@ def write_slots(adata: AnnData, *, copy: bool, **slots: Mapping[str, Any]) -> An
     if copy:
         adata = adata.to_memory(copy=True) if adata.isbacked else adata.copy()
     elif adata.is_view:
-        adata._init_as_actual(adata.copy())  # as scanpy does: the parent stays untouched
+        adata._init_as_actual(
+            adata.to_memory(copy=True)
+        )  # as scanpy does: the parent stays untouched
     before = [
         (attribute, key, getattr(adata, attribute).get(key))
         for attribute, entries in slots.items()
@@ -74,12 +122,16 @@ def write_slots(adata: AnnData, *, copy: bool, **slots: Mapping[str, Any]) -> An
 
 
 def with_prerequisite(
-    adata: AnnData, tool: Callable[..., object], **options: Any
+    adata: AnnData, key: str, tool: Callable[..., object], **options: Any
 ) -> tuple[AnnData, dict[str, dict[str, Any]]]:
-    """Run a tool on a stand-in that shares the data; return it, and the slots that it gained.
+    """Return an AnnData that has the result `key`, and the slots gained by computing it, if any.
 
-    The caller writes those with its own, so that a failure still leaves `adata` untouched.
+    The tool runs on a stand-in that shares the data. The caller writes those slots with its own,
+    so that a failure still leaves `adata` untouched.
     """
+    # Under any other key than the default, a missing result is more likely a misspelt one.
+    if key in adata.uns or key != tool.__name__:
+        return adata, {}
     mappings = ("uns", "obsm", "varm", "obsp", "varp", "layers")
     shared = {name: {k: v for k, v in getattr(adata, name).items() if k} for name in mappings}
     work = AnnData(adata.X, obs=adata.obs.copy(), var=adata.var.copy(), **shared)
@@ -91,7 +143,8 @@ def with_prerequisite(
         }
         for name, old in before.items()
     }
-    return work, gained
+    columns = [name for name in work.obs if str(name).startswith(f"{key}_")]
+    return work, gained | {"obs": {name: work.obs[name].array for name in columns}}
 
 
 def merge_slots(*parts: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
@@ -127,19 +180,31 @@ def read_result(adata: AnnData, key: str, tool: str) -> dict[str, Any]:
             f"`adata.uns[{key!r}]` was computed on {result['n_obs']} locations, but there are "
             f"now {adata.n_obs}. Run `sb.{tool}` again."
         )
+    digests = zip(
+        result["locations"].split(), _location_digests(adata, result["params"]), strict=True
+    )
+    if not any(then == now for then, now in digests):
+        raise ValueError(
+            f"`adata.uns[{key!r}]` was computed on other locations. Run `sb.{tool}` again."
+        )
+    base = result.get("built_on")
+    if base and stored_entry(adata, base["key"], "stamp", base["stamp"]) != base["stamp"]:
+        raise ValueError(
+            f"`adata.uns[{base['key']!r}]` has changed since `adata.uns[{key!r}]` was built on it. "
+            f"Run `sb.{tool}` again."
+        )
     return dict(result)
 
 
-def gene_table(adata: AnnData, result: Mapping[str, Any]) -> pd.DataFrame:
-    """Return a copy of a result's table, for the genes that `adata` still has."""
-    table = result["table"]
-    present = table.index.isin(adata.var_names)
+def present_genes(adata: AnnData, names: pd.Index | pd.Series, tool: str) -> np.ndarray:
+    """Mark the names that `adata` still has, of which there must be some."""
+    present = np.asarray(names.isin(adata.var_names))
     if not present.any():
         raise ValueError(
-            f"None of the genes that `sb.{result['tool']}` analysed is in `adata.var_names` now. "
+            f"None of the genes that `sb.{tool}` analysed is in `adata.var_names` now. "
             "Run it again after renaming or subsetting genes."
         )
-    return table[present].copy()
+    return present
 
 
 def resolve_seed(rng: int | np.random.Generator | None) -> int:

@@ -121,6 +121,13 @@ def anscombe(depth: np.ndarray, covariates: np.ndarray, dispersion: float) -> An
     return Anscombe(0.5 / dispersion, log_depth, contrast)
 
 
+def log_normalize(block: np.ndarray, depth: np.ndarray) -> np.ndarray:
+    """Replace a section's counts by log(1 + (y + 0.01)·median depth/depth), in place."""
+    block += 0.01
+    block *= (np.median(depth) / depth)[:, None]
+    return np.log1p(block, out=block)
+
+
 def shared_dispersion(
     matrix: Matrix, genes: np.ndarray, rows: np.ndarray, n_jobs: int | None
 ) -> float:

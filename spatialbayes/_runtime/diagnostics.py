@@ -1,6 +1,6 @@
 """Whether a sampler has converged."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -41,10 +41,12 @@ def convergence(trace: np.ndarray) -> Convergence:
     return Convergence(rhat.reshape(trace.shape[2:]), ess.reshape(trace.shape[2:]))
 
 
-def diagnose(traces: Mapping[str, np.ndarray], remedy: str) -> dict[str, Convergence]:
-    """Diagnose each trace, and warn with the remedy if any is poor."""
+def diagnose(
+    traces: Mapping[str, np.ndarray], remedy: str, nuisance: Collection[str] = ()
+) -> dict[str, Convergence]:
+    """Diagnose each trace, and warn with the remedy if any but a `nuisance` is poor."""
     found = {name: convergence(trace) for name, trace in traces.items() if trace.size}
-    poor = {name: part for name, part in found.items() if part.is_poor}
+    poor = {name: part for name, part in found.items() if part.is_poor and name not in nuisance}
     if poor:
         rhat = max(np.nan_to_num(part.rhat, nan=1).max() for part in poor.values())
         ess = min(part.ess.min() for part in poor.values())

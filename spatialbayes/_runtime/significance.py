@@ -51,3 +51,10 @@ def adjust_pvalues(pvalues: np.ndarray, *, storey: bool = False) -> np.ndarray:
         # SpatialDE's share of null genes, except that it cannot be zero.
         qvalues *= min(1, max(1, np.sum(pvalues > 0.89)) / (0.11 * tested.sum()))
     return qvalues
+
+
+def bayesian_qvalues(probabilities: np.ndarray) -> np.ndarray:
+    """Return the expected share of false calls among all that are at least as probable."""
+    doubts = np.sort(1 - probabilities)
+    shares = np.cumsum(doubts) / np.arange(1, len(doubts) + 1)
+    return shares[np.searchsorted(doubts, 1 - probabilities, side="right") - 1]

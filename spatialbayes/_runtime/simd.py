@@ -10,7 +10,6 @@ does not notice edits here: delete the ``__pycache__`` folders after one.
 
 import operator
 from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -141,8 +140,13 @@ def total(_: Any, value: Any) -> Any:
     """Add up the lanes."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        parts = [builder.extract_element(args[0], _INDEX(lane)) for lane in range(value.width)]
-        return reduce(builder.fadd, parts)
+        vector = args[0]
+        while (half := vector.type.count // 2) >= 1:
+            low, high = (
+                _shuffle(builder, vector, vector, list(range(at, at + half))) for at in (0, half)
+            )
+            vector = builder.fadd(low, high)
+        return builder.extract_element(vector, _INDEX(0))
 
     return value.dtype(value), generate
 

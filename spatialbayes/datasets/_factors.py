@@ -56,7 +56,7 @@ def simulate_factors(
     rng = np.random.default_rng(rng)
     coords, x = rng.random((n_locations, 2)), rng.standard_normal(n_locations)
     ranges = 1 / (6.0 + 3 * np.arange(n_factors))
-    factors = gaussian_field(coords, [Kernel("exponential", length) for length in ranges], rng)
+    factors = np.hstack([gaussian_field(coords, Kernel("exponential", r), 1, rng) for r in ranges])
     loadings = rng.uniform(-1, 1, (n_factors, n_genes))
     loadings[:2, :10] = np.array(_LOADINGS)[:n_factors, :n_genes]
     intercept, slope, noise = (np.resize(row, n_genes) for row in (*_COEFFICIENTS, _NOISE))

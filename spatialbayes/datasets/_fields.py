@@ -3,22 +3,20 @@
 import numpy as np
 import pandas as pd
 
-from ..vecchia import Kernel, factorize, neighbor_graph
+from ..vecchia import Kernel, factorize
 
 _WAVES = 48
 _MOST_EXACT = 3000
 
 
 def gaussian_field(
-    coords: np.ndarray, kernels: list[Kernel], rng: np.random.Generator
+    coords: np.ndarray, kernel: Kernel, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw a column for each kernel: exactly for small data, else with 20 Vecchia neighbours."""
+    """Draw `count` columns: exactly for small data, else with 20 Vecchia neighbours."""
     n = len(coords)
-    if n <= _MOST_EXACT:
-        roots = (np.linalg.cholesky(kernel(coords) + 1e-10 * np.eye(n)) for kernel in kernels)
-        return np.column_stack([root @ rng.standard_normal(n) for root in roots])
-    graph = neighbor_graph(coords, 20)
-    return np.column_stack([factorize(coords, k, graph=graph).sample(rng=rng) for k in kernels])
+    if n > _MOST_EXACT:
+        return factorize(coords, kernel, n_neighbors=20).sample(count, rng=rng)
+    return np.linalg.cholesky(kernel(coords) + 1e-10 * np.eye(n)) @ rng.standard_normal((n, count))
 
 
 def smooth_field(coords: np.ndarray, length_scale: float, rng: np.random.Generator) -> np.ndarray:

@@ -2,13 +2,17 @@
 
 from ._draws import diagnostics, draws
 from ._factors import domain_markers, factor_loadings, spatial_expression
+from ._joint import cell_correlations, coexpression_network, gene_correlations
 from ._spatial_de import spatial_de
 
 __all__ = [
+    "cell_correlations",
+    "coexpression_network",
     "diagnostics",
     "domain_markers",
     "draws",
     "factor_loadings",
+    "gene_correlations",
     "spatial_de",
     "spatial_expression",
 ]

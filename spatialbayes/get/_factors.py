@@ -9,7 +9,7 @@ from anndata import AnnData
 from .._data.design import as_names
 from .._data.factors import interval, read_factors
 from .._data.genes import find_genes
-from .._data.slots import read_result
+from .._data.slots import present_genes, read_result
 from .._runtime.messages import check_count, check_probability, quote
 
 
@@ -61,7 +61,8 @@ def factor_loadings(adata: AnnData, *, key: str = "spatial_factors") -> pd.DataF
     key
         The tool's `key_added`.
     """
-    used = adata.var_names.isin(read_result(adata, key, "tl.spatial_factors")["genes"].index)
+    names = read_result(adata, key, "tl.spatial_factors")["genes"].index
+    used = adata.var_names.isin(names[present_genes(adata, names, "tl.spatial_factors")])
     loadings, sds = (
         np.asarray(adata.varm[key + end])[used].T for end in ("_loadings", "_loadings_sd")
     )
@@ -90,8 +91,13 @@ def domain_markers(
     n_genes
         Keep only this many for each domain.
     """
-    table = read_result(adata, key, "tl.domain_markers")["table"]
+    result = read_result(adata, key, "tl.domain_markers")
+    table, groupby = result["table"], result["params"]["groupby"]
+    then = dict(zip(table["domain"].cat.categories, result["domain_sizes"], strict=True))
+    if groupby in adata.obs and adata.obs[groupby].astype(str).value_counts().to_dict() != then:
+        raise ValueError(f"`adata.obs[{groupby!r}]` has changed. Run `sb.tl.domain_markers` again.")
+    table = table[present_genes(adata, table["gene"], "tl.spatial_factors")]
     if n_genes is not None:
         check_count("n_genes", n_genes)
-        table = table[table["rank"] <= n_genes]
+        table = table.groupby("domain", observed=True).head(n_genes)
     return table.reset_index(drop=True)

@@ -3,7 +3,7 @@
 import pandas as pd
 from anndata import AnnData
 
-from .._data.slots import gene_table, read_result
+from .._data.slots import present_genes, read_result
 
 
 def spatial_de(
@@ -20,6 +20,7 @@ def spatial_de(
     fdr
         Keep only genes with a q-value below this.
     """
-    table = gene_table(adata, read_result(adata, key, "tl.spatial_de"))
+    table = read_result(adata, key, "tl.spatial_de")["table"]
+    table = table[present_genes(adata, table.index, "tl.spatial_de")]
     table = table.sort_values(["log10_pval", "llr"], ascending=[True, False], kind="stable")
     return table if fdr is None else table[table["qval"] < fdr]

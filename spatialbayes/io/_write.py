@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import anndata
+import networkx
 import pandas as pd
 from anndata import AnnData
 
@@ -23,6 +24,12 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
         table[name] = table[name].astype(object).map(_as_text)
     with replacing(path) as temporary:
         table.to_csv(temporary, index=False)
+
+
+def write_graph(graph: networkx.Graph, path: Path) -> None:
+    """Write GraphML, which Cytoscape and Gephi open."""
+    with replacing(path) as temporary:
+        networkx.write_graphml(graph, temporary)
 
 
 def write_h5ad(adata: AnnData, path: Path) -> None:

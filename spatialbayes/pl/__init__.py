@@ -1,14 +1,22 @@
 """A plot for every result. Each takes `ax` and `show`, and returns its axes."""
 
+from ._cells import cell_correlations, cluster_elbows, correlation_by_distance, covariance_clusters
 from ._domains import domain_markers, spatial_domains
 from ._factors import factor_loadings, spatial_factors
+from ._network import coexpression_network, gene_correlations
 from ._spatial_de import spatial_de, spatial_de_qq
 from ._spatial_genes import spatial_genes
 from ._traces import traces
 
 __all__ = [
+    "cell_correlations",
+    "cluster_elbows",
+    "coexpression_network",
+    "correlation_by_distance",
+    "covariance_clusters",
     "domain_markers",
     "factor_loadings",
+    "gene_correlations",
     "spatial_de",
     "spatial_de_qq",
     "spatial_domains",

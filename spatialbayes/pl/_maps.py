@@ -83,10 +83,15 @@ def draw_map(sections: list[Section], item: Map, axes: np.ndarray) -> None:
 
 
 def draw_maps(
-    sections: list[Section], maps: list[Map], n_columns: int, ax: AxesLike | None, show: bool | None
+    sections: list[Section],
+    maps: list[Map],
+    n_columns: int,
+    ax: AxesLike | None,
+    show: bool | None,
+    zoom: float = 1,
 ) -> np.ndarray:
     """Draw a grid of maps, and return its axes as a flat array."""
-    axes = map_panels(sections, len(maps), n_columns, ax)
+    axes = map_panels(sections, len(maps), n_columns, ax, zoom)
     for item, row in zip(maps, axes, strict=True):
         draw_map(sections, item, row)
     finish(show, ax)
@@ -97,9 +102,9 @@ def draw_clusters(
     adata: AnnData, key: str, sections: list[Section], axes: np.ndarray, title: str
 ) -> None:
     """Draw ``obs[key]`` over all sections, in the colours of ``uns[key + "_colors"]``."""
-    labels, colors = adata.obs[key].cat, cluster_colors(adata, key)
+    labels, colors = pd.Categorical(adata.obs[key]), cluster_colors(adata, key)
     for section, ax in zip(sections, axes, strict=True):
-        section.draw_labels(ax, labels.codes.to_numpy(), colors)
+        section.draw_labels(ax, labels.codes, colors)
         section.add_bars(ax)
         ax.set_title(section.title(title), fontsize=9)
     handles = [

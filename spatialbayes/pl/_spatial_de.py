@@ -11,7 +11,7 @@ from scipy import stats
 from .. import get
 from .._data.genes import find_genes
 from .._data.slots import read_result
-from ._style import BLUE, GREY, ORANGE, chart, finish, label_points
+from ._style import BLUE, GREY, ORANGE, chart, finish, label_points, legend_above
 
 _SIGNIFICANCE = "−log₁₀ p"
 
@@ -67,7 +67,7 @@ def spatial_de(
     _significance_axis(axes)
     axes.set(xlim=(-0.02 * axes.get_xlim()[1], 1.05 * axes.get_xlim()[1]))
     axes.set(xlabel="fraction of spatial variance (FSV)", ylabel=_SIGNIFICANCE)
-    _legend_above(axes)
+    legend_above(axes)
     label_points(axes, named["fsv"].to_numpy(), -named["log10_pval"].to_numpy(), list(named.index))
     finish(show, ax)
     return axes
@@ -102,7 +102,7 @@ def spatial_de_qq(
     axes.plot(diagonal, diagonal, color="0.3", linewidth=0.7)
     _significance_axis(axes)
     axes.set(xlabel=f"expected {_SIGNIFICANCE}", ylabel=f"observed {_SIGNIFICANCE}")
-    _legend_above(axes)
+    legend_above(axes)
     finish(show, ax)
     return axes
 
@@ -117,15 +117,3 @@ def _significance_axis(ax: Axes) -> None:
         ax.yaxis.set_major_formatter(ScalarFormatter())
         ax.minorticks_off()
     ax.set_ylim(-0.15, top * (1.4 if top > 20 else 1.1))
-
-
-def _legend_above(ax: Axes) -> None:
-    ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=3,
-        frameon=False,
-        fontsize=8,
-        handletextpad=0.1,
-        columnspacing=1,
-    )

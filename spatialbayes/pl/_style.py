@@ -113,3 +113,17 @@ def interval_bars(
     ax.set_ylim(len(values) - 0.4, -0.6)
     ax.tick_params(labelsize=8, left=False)
     ax.spines["left"].set_visible(False)
+
+
+def legend_above(ax: Axes, handles: Sequence[Any] | None = None) -> None:
+    """Put a legend of one line above the axes, where it hides nothing."""
+    ax.legend(
+        handles=handles,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=3,
+        frameon=False,
+        fontsize=8,
+        handletextpad=0.3,
+        columnspacing=1,
+    )

@@ -60,7 +60,8 @@ class Section:
 
     def draw_labels(self, ax: Axes, codes: np.ndarray, colors: np.ndarray) -> None:
         """Draw a label for each row of `obs`, given an RGBA row for each label."""
-        codes = codes[self.rows]
+        # The code -1, for a missing label, picks the pale grey added here.
+        codes, colors = codes[self.rows], np.vstack([colors, (0.88, 0.88, 0.88, 1)])
         if self.is_line:
             ax.scatter(self.coords[:, 0], codes, 8, colors[codes], linewidths=0)
             ax.set(xlabel="position", yticks=[])

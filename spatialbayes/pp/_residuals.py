@@ -50,7 +50,7 @@ def residuals(
     check_adata(adata)
     check_choice("kind", kind, get_args(Kind))
     check_choice("family", family, get_args(Family))
-    key = result_key(key_added, "residuals")
+    key = result_key(adata, key_added, "pp.residuals")
     matrix = read_counts(adata, layer, "`pp.residuals`", n_jobs)
     transform = partial(null_residuals, totals=matrix.location_totals(), kind=kind, family=family)
     values = dense_layer(matrix, np.arange(adata.n_obs), transform, dtype, n_jobs)

@@ -54,7 +54,7 @@ def size_factors(
     """
     check_adata(adata)
     check_choice("method", method, ("robust", "total"))
-    key = result_key(key_added, "size_factor")
+    key = result_key(adata, key_added, "pp.size_factors", "size_factor")
     matrix = read_counts(adata, layer, "`pp.size_factors`", n_jobs)
     values = matrix.location_totals()
     used: str = "total"

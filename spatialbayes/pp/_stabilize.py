@@ -44,7 +44,7 @@ def stabilize(
     locations take no part in the fits, and get each gene's mean.
     """
     check_adata(adata)
-    key = result_key(key_added, "stabilized")
+    key = result_key(adata, key_added, "pp.stabilize", "stabilized")
     matrix = read_counts(adata, layer, "`pp.stabilize`", n_jobs)
     totals = matrix.location_totals()
     rows = np.flatnonzero(totals)

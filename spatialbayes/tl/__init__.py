@@ -1,8 +1,19 @@
 """Tools: fit a model to an AnnData and write back its results."""
 
+from ._coexpression_network import coexpression_network
+from ._covariance_clusters import covariance_clusters
 from ._domain_markers import domain_markers
+from ._joint_covariance import joint_covariance
 from ._spatial_de import spatial_de
 from ._spatial_domains import spatial_domains
 from ._spatial_factors import spatial_factors
 
-__all__ = ["domain_markers", "spatial_de", "spatial_domains", "spatial_factors"]
+__all__ = [
+    "coexpression_network",
+    "covariance_clusters",
+    "domain_markers",
+    "joint_covariance",
+    "spatial_de",
+    "spatial_domains",
+    "spatial_factors",
+]

@@ -6,7 +6,7 @@ from anndata import AnnData
 
 from .._data.factors import interval, read_factors
 from .._data.locations import obs_column
-from .._data.slots import check_adata, record, result_key, write_slots
+from .._data.slots import check_adata, record, result_key, stored_entry, write_slots
 from .._runtime.messages import check_probability
 from .._runtime.tasks import run_tasks
 
@@ -55,7 +55,7 @@ def domain_markers(
         domain's locations.
     """
     check_adata(adata)
-    key = result_key(key_added, "domain_markers")
+    key = result_key(adata, key_added, "tl.domain_markers")
     check_probability("level", level)
     if groupby not in adata.obs:
         raise KeyError(
@@ -63,7 +63,11 @@ def domain_markers(
             "Run `sb.tl.spatial_domains` first, or name another column."
         )
     labels = pd.Categorical(obs_column(adata, groupby, "groupby")).remove_unused_categories()
-    origin = adata.uns.get(groupby, {}).get("params", {}).get("factors_key", "spatial_factors")
+    if pd.api.types.is_float_dtype(adata.obs[groupby]) and (adata.obs[groupby] % 1).any():
+        raise ValueError(
+            f"`groupby` names {groupby!r}, which holds measurements. Name a column of labels."
+        )
+    origin = stored_entry(adata, groupby, "params", {}).get("factors_key", "spatial_factors")
     factors_key = factors_key or origin
     stored = read_factors(adata, factors_key)
 
@@ -89,5 +93,16 @@ def domain_markers(
     table["domain"] = pd.Categorical.from_codes(table["domain"], labels.categories.astype(str))
     params = {"groupby": groupby, "factors_key": factors_key, "level": level}
     return write_slots(
-        adata, copy=copy, uns={key: record(adata, "tl.domain_markers", params, table=table)}
+        adata,
+        copy=copy,
+        uns={
+            key: record(
+                adata,
+                "tl.domain_markers",
+                params,
+                built_on=factors_key,
+                table=table,
+                domain_sizes=np.bincount(labels.codes),
+            )
+        },
     )

@@ -94,7 +94,7 @@ def spatial_de(
         The column of `obs` that names each location's section.
     transform
         ``"auto"`` gives counts ``"pearson"`` residuals (published: ``"anscombe"``) and takes
-        other values as they are, like ``"none"``.
+        other values as they are, like ``"none"``. ``"log"`` is log(1 + count) at the median depth.
     size_factors
         ``"robust"`` (default), ``"total"`` (published), ``"none"``, or a column of `obs`. See
         :func:`spatialbayes.pp.size_factors`.
@@ -137,10 +137,11 @@ def spatial_de(
     ``uns[key]["shuffled_log10_pval"]``
         A sample of genes, tested again with the positions shuffled.
     ``var["spatially_variable"]``
-        Whether `qval` is below `fdr`.
+        Whether `qval` is below `fdr`. With `key_added` it is ``key + "_spatially_variable"``, and
+        the calls of a run under the default key are left alone.
     """
     check_adata(adata)
-    key, seed = result_key(key_added, "spatial_de"), resolve_seed(rng)
+    key, seed = result_key(adata, key_added, "tl.spatial_de"), resolve_seed(rng)
     settings = apply_preset(
         _PRESETS,
         preset,
@@ -217,7 +218,9 @@ def spatial_de(
         length_scales=model.length_scales,
         n_locations=len(expression.locations),
     )
-    return write_slots(adata, copy=copy, uns={key: result}, var={"spatially_variable": variable})
+    columns = ["spatially_variable" if key == "spatial_de" else f"{key}_spatially_variable"]
+    columns += [] if "spatial_de" in adata.uns else ["spatially_variable"]
+    return write_slots(adata, copy=copy, uns={key: result}, var=dict.fromkeys(columns, variable))
 
 
 def _checked_scales(length_scales: Any) -> Any:

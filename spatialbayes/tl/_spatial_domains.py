@@ -68,7 +68,7 @@ def spatial_domains(
     layer
         The counts, should the factors have to be computed.
     spatial_key, library_key
-        By default those of the factors.
+        Those of the factors; needed only to compute them, or with `use_rep`.
     spatial_prior
         The log odds by which unanimous neighbours favour their label (default 3, published 0).
     covariance
@@ -93,7 +93,7 @@ def spatial_domains(
         One minus the largest probability.
     """
     check_adata(adata)
-    key, seed = result_key(key_added, "spatial_domains"), resolve_seed(rng)
+    key, seed = result_key(adata, key_added, "tl.spatial_domains"), resolve_seed(rng)
     chosen = apply_preset(
         _PRESETS, preset, spatial_prior=spatial_prior, covariance=covariance, tame=tame
     )
@@ -110,21 +110,19 @@ def spatial_domains(
     gained: dict[str, dict[str, Any]] = {}
     work, draws = adata, np.empty((0, adata.n_obs, 0))
     if use_rep is None:
-        if factors_key not in adata.uns:
-            source = {"layer": layer, "spatial_key": spatial_key, "library_key": library_key}
-            work, gained = with_prerequisite(
-                adata,
-                spatial_factors,
-                preset=preset,
-                key_added=factors_key,
-                rng=seed,
-                n_jobs=n_jobs,
-                **source,
-            )
+        source = {"layer": layer, "spatial_key": spatial_key, "library_key": library_key}
+        work, gained = with_prerequisite(
+            adata, factors_key, spatial_factors, preset=preset, rng=seed, n_jobs=n_jobs, **source
+        )
         stored = read_factors(work, factors_key)
         draws, inherited = stored.factors, stored.result["params"]
-        spatial_key = inherited["spatial_key"] if spatial_key == "spatial" else spatial_key
-        library_key = library_key or inherited.get("library_key")
+        for name, value in source.items():
+            if value not in (None, "spatial", inherited.get(name)):
+                raise ValueError(
+                    f"The factors were fitted with `{name}={inherited.get(name)!r}`, "
+                    f"not {value!r}. Run `sb.tl.spatial_factors` again with it."
+                )
+        spatial_key, library_key = inherited["spatial_key"], inherited.get("library_key")
     embedding = read_embedding(work, use_rep or f"X_{factors_key}")
     locations = read_locations(adata, spatial_key, library_key)
     rows = locations.rows
@@ -152,6 +150,11 @@ def spatial_domains(
     slots: dict[str, dict[str, Any]] = {
         "obs": {key: labels, f"{key}_uncertainty": 1 - probabilities.max(axis=1)},
         "obsm": {f"{key}_probabilities": probabilities},
-        "uns": {key: record(adata, "tl.spatial_domains", params), **label_colors(key, labels)},
+        "uns": {
+            key: record(
+                work, "tl.spatial_domains", params, built_on=None if use_rep else factors_key
+            ),
+            **label_colors(key, labels),
+        },
     }
     return write_slots(adata, copy=copy, **merge_slots(gained, slots))

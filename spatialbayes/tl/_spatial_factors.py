@@ -144,14 +144,14 @@ def spatial_factors(
         `draws`, `rhat`, `ess` and `converged`, for a sample of genes and locations.
     """
     check_adata(adata)
-    key, seed = result_key(key_added, "spatial_factors"), resolve_seed(rng)
+    key, seed = result_key(adata, key_added, "tl.spatial_factors"), resolve_seed(rng)
     chosen = apply_preset(
         _PRESETS,
         preset,
         n_nonspatial=n_nonspatial,
         n_neighbors=n_neighbors,
         align=align,
-        noise_prior=noise_prior,
+        noise_prior=None if noise_prior is None else tuple(np.ravel(noise_prior)),
         size_factors=size_factors,
         n_draws=n_draws,
         n_warmup=n_warmup,
@@ -172,7 +172,12 @@ def spatial_factors(
     )
     check_count("n_neighbors", chosen["n_neighbors"])
 
-    source = {"layer": layer, "spatial_key": spatial_key, "library_key": library_key}
+    source = {
+        "layer": layer,
+        "spatial_key": spatial_key,
+        "library_key": library_key,
+        "covariates": as_names(covariates) or None,
+    }
     expression = read_expression(
         adata,
         layer=layer,
@@ -212,10 +217,10 @@ def spatial_factors(
             "preset": preset,
             "n_factors": len(fit.ranges),
             "n_nonspatial": fit.n_nonspatial,
-            "covariates": as_names(covariates) or None,
             "transform": expression.transform,
             "size_factors": expression.depth.method if expression.depth else "none",
             "project": project,
+            "ranges": settings.ranges,
             "noise_prior": chosen["noise_prior"] and list(map(float, chosen["noise_prior"])),
             **{name: prior and prior._asdict() for name, prior in normals.items()},
             "thin": thin,

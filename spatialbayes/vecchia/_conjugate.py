@@ -1,18 +1,23 @@
 """A covariance learnt from replicates: conjugate regressions of locations on their neighbours."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from math import lgamma
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import gammaln
+from scipy import optimize
+from scipy.linalg import solve_triangular
 
-from .._runtime.tasks import run_tasks, spans
+from .._runtime.blocks import empty_block
+from .._runtime.messages import check_count
 from ._factor import Factor
 from ._graph import NeighborGraph
+from ._regressions import WIDTH, distinct_pairs, factor_grams, pair_products, solve_coefficients
 
-_PRIOR_SHAPE = 6.0
+PRIOR_SHAPE = 6.0
+#: The flat prior on log θ needs bounds, or the posterior is improper.
+LOG_THETA_BOUNDS = (-6.0, 4.0)
 _NEGLIGIBLE = 1e-3
-_VALUES_PER_TASK = 2**19
 
 
 @dataclass(frozen=True)
@@ -23,8 +28,8 @@ class ConjugatePosterior:
     ----------
     graph
         The order, and the neighbours that were used.
-    coefficients
-        Posterior means (u): the innovation is a location plus this sum of its neighbours.
+    log_theta
+        The hyperparameters.
     shape, rates
         The inverse-gamma posterior of each conditional variance (α̃, β̃).
     log_evidence
@@ -32,29 +37,116 @@ class ConjugatePosterior:
     """
 
     graph: NeighborGraph
-    coefficients: np.ndarray
+    log_theta: np.ndarray
     shape: float
     rates: np.ndarray
     log_evidence: float
+    _lower: np.ndarray = field(repr=False)
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """Posterior means (u): the innovation is a location plus this sum of its neighbours."""
+        return self._weights(np.ones(len(self.rates)), None)[:, :-1]
 
     def mean_factor(self) -> Factor:
         """Return the posterior mean of the precision's sparse factor."""
-        scales = np.exp(gammaln(self.shape + 0.5) - gammaln(self.shape)) / np.sqrt(self.rates)
-        return Factor(self.graph, np.column_stack([self.coefficients * scales[:, None], scales]))
+        scale = np.exp(lgamma(self.shape + 0.5) - lgamma(self.shape))
+        return Factor(self.graph, self._weights(scale / np.sqrt(self.rates), None))
+
+    def sample_factor(self, *, rng: int | np.random.Generator = 0) -> Factor:
+        """Draw the factor from its posterior."""
+        rng = np.random.default_rng(rng)
+        diagonal = np.sqrt(rng.standard_gamma(self.shape, len(self.rates)) / self.rates)
+        return Factor(self.graph, self._weights(diagonal, rng))
+
+    def _weights(self, diagonal: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+        (n, m), groups = self.graph.neighbors.shape, len(self._lower)
+        if rng is None:
+            shifts = np.zeros((groups, m, WIDTH))
+        else:
+            shifts = rng.standard_normal((groups, m, WIDTH))
+            shifts /= np.resize(diagonal, (groups, 1, WIDTH))
+        solve_coefficients(self._lower, shifts)
+        weights = np.ones((groups, WIDTH, m + 1))
+        weights[:, :, :m] = shifts.transpose(0, 2, 1)
+        weights = weights.reshape(-1, m + 1)[:n]
+        weights[:, :m][self.graph.neighbors < 0] = 0
+        weights *= diagonal[:, None]
+        return weights
+
+
+class Regressions:
+    """The regressions on one graph, for samplers that fit them again and again.
+
+    `ranks` are the locations' positions in their section's maximin order.
+    """
+
+    def __init__(self, graph: NeighborGraph, ranks: np.ndarray, dimensions: int) -> None:
+        self.graph = graph
+        self._pairs, self._entries = distinct_pairs(graph.neighbors)
+        # In maximin order, the distance to the nearest earlier location falls like this.
+        gaps = np.where(ranks > 0, np.maximum(ranks, 1) ** (-1 / dimensions), np.inf)
+        self._gaps = np.resize(gaps, len(self._entries) * WIDTH)
+
+    def products(self, block: np.ndarray) -> np.ndarray:
+        """Return all that the regressions need from a block of independent replicates."""
+        products = np.zeros(len(self._pairs) + 1)
+        pair_products(block, self._pairs, products)
+        return products
+
+    def posterior(
+        self, products: np.ndarray, replicates: int, log_theta: np.ndarray
+    ) -> ConjugatePosterior:
+        """Condition on the data."""
+        (n, m), (variance, screening, decay) = self.graph.neighbors.shape, np.exp(log_theta)
+        prior_means = -variance * np.expm1(-screening * self._gaps)
+        decays = np.exp(np.maximum(-decay * np.arange(1, m + 1), -200))
+        lower, (determinants, squares) = (
+            np.empty(self._entries.shape),
+            np.empty((2, len(prior_means))),
+        )
+        factor_grams(products, self._entries, prior_means, decays, lower, determinants, squares)
+        prior_rates = (PRIOR_SHAPE - 1) * prior_means[:n]
+        shape, rates = PRIOR_SHAPE + replicates / 2, prior_rates + squares[:n] / 2
+        log_evidence = (
+            n * (lgamma(shape) - lgamma(PRIOR_SHAPE) - replicates / 2 * np.log(2 * np.pi))
+            + PRIOR_SHAPE * np.log(prior_rates).sum()
+            - shape * np.log(rates).sum()
+            - np.log(determinants[:n]).sum() / 2
+        )
+        return ConjugatePosterior(self.graph, log_theta, shape, rates, float(log_evidence), lower)
+
+    def best_theta(self, products: np.ndarray, replicates: int, start: np.ndarray) -> np.ndarray:
+        """Return the log θ that maximises the evidence."""
+        scale = len(self.graph.order)
+        return optimize.minimize(
+            lambda log_theta: -self.posterior(products, replicates, log_theta).log_evidence / scale,
+            start,
+            method="L-BFGS-B",
+            bounds=[LOG_THETA_BOUNDS] * 3,
+            options={"eps": 1e-6, "maxiter": 40},
+        ).x
+
+
+def section_ranks(graph: NeighborGraph) -> np.ndarray:
+    """Return each position counted from its section's first, which has no neighbours."""
+    positions = np.arange(len(graph.order))
+    return positions - np.maximum.accumulate(positions * (graph.neighbors[:, 0] < 0))
 
 
 def conjugate_posterior(
     values: ArrayLike,
     graph: NeighborGraph,
-    log_theta: ArrayLike,
+    log_theta: ArrayLike | None = None,
     *,
     n_neighbors: int | None = None,
-    n_jobs: int | None = None,
+    dimensions: int = 2,
+    replicate_covariance: ArrayLike | None = None,
 ) -> ConjugatePosterior:
-    """Fit the nonparametric covariance of Kidd and Katzfuss to independent replicates.
+    """Fit the nonparametric covariance of Kidd and Katzfuss to replicates of a field.
 
-    At position i the conditional variance has prior mean θ₁·f, with f = 1 − exp(−θ₂/√i), and
-    the j-th neighbour's coefficient has a prior variance proportional to exp(−θ₃·j)/(θ₁·f).
+    At position i the conditional variance has prior mean θ₁·f, with f = 1 − exp(−θ₂·i^(−1/d)),
+    and the j-th neighbour's coefficient has a prior variance proportional to exp(−θ₃·j)/(θ₁·f).
 
     Parameters
     ----------
@@ -63,42 +155,47 @@ def conjugate_posterior(
     graph
         From `neighbor_graph`. The position i restarts in each section.
     log_theta
-        The logarithms of θ₁, θ₂ and θ₃.
+        The logarithms of θ₁, θ₂ and θ₃. By default those in [−6, 4] with the best evidence,
+        which gives Kidd and Katzfuss's estimate.
     n_neighbors
         Neighbours to use. By default those with exp(−θ₃·j) above 0.001, and at least two. Never
         more than the graph has.
-    n_jobs
-        Threads; by default all that the process may use.
+    dimensions
+        The number of coordinates, d.
+    replicate_covariance
+        The covariance between columns (Λ); by default they are independent.
     """
     values, n = np.asarray(values, dtype=np.float64), len(graph.order)
     if values.ndim != 2 or len(values) != n or not np.isfinite(values).all():
         raise ValueError(f"`values` must be finite with {n} rows, but has shape {values.shape}.")
-    variance, screening, decay = np.exp(np.asarray(log_theta, dtype=np.float64))
-    if n_neighbors is None:
-        n_neighbors = max(2, int(np.ceil(-np.log(_NEGLIGIBLE) / decay)) - 1)
-    neighbors = np.ascontiguousarray(graph.neighbors[:, :n_neighbors])
-    m, replicates = neighbors.shape[1], values.shape[1]
-    # A last row of zeros stands in for missing neighbours, whose prior then cancels.
-    ordered = np.vstack([values[graph.order], np.zeros(replicates)])
-    position = np.arange(n) - np.maximum.accumulate(np.arange(n) * (neighbors[:, 0] < 0))
-    with np.errstate(divide="ignore"):
-        prior_mean = -variance * np.expm1(-screening / np.sqrt(position))
-    prior_sd = np.exp(-0.5 * decay * np.arange(1, m + 1)) / np.sqrt(prior_mean)[:, None]
+    check_count("dimensions", dimensions)
+    if n_neighbors is not None:
+        check_count("n_neighbors", n_neighbors)
+    replicates, ranks = values.shape[1], section_ranks(graph)
+    root = (
+        np.eye(replicates)
+        if replicate_covariance is None
+        else np.linalg.cholesky(np.asarray(replicate_covariance))
+    )
+    block = empty_block(n, replicates, np.float64)
+    block[:, :replicates] = solve_triangular(root, values[graph.order].T, lower=True).T
 
-    def regress(span: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        design = -ordered[neighbors[span]] * prior_sd[span, :, None]
-        precision = design @ design.mT + np.eye(m)
-        moment = design @ ordered[span, :, None]
-        solution = np.linalg.solve(precision, moment)
-        squares = (ordered[span] ** 2).sum(axis=1) - (moment * solution).sum(axis=(1, 2))
-        return solution[:, :, 0] * prior_sd[span], squares, np.linalg.slogdet(precision)[1]
+    def regressions(count: int | None) -> Regressions:
+        neighbors = np.ascontiguousarray(graph.neighbors[:, :count])
+        return Regressions(NeighborGraph(graph.order, neighbors), ranks, dimensions)
 
-    size = max(1, _VALUES_PER_TASK // (m * max(m, replicates)))
-    parts = zip(*run_tasks(regress, spans(n, size), n_jobs=n_jobs), strict=True)
-    coefficients, squares, log_determinants = (np.concatenate(part) for part in parts)
-    prior_rates = (_PRIOR_SHAPE - 1) * prior_mean
-    shape, rates = _PRIOR_SHAPE + replicates / 2, prior_rates + squares / 2
-    constant = gammaln(shape) - gammaln(_PRIOR_SHAPE) - replicates / 2 * np.log(2 * np.pi)
-    terms = _PRIOR_SHAPE * np.log(prior_rates) - shape * np.log(rates) - log_determinants / 2
-    used = NeighborGraph(graph.order, neighbors)
-    return ConjugatePosterior(used, coefficients, shape, rates, float(terms.sum() + n * constant))
+    def count(log_theta: np.ndarray) -> int:
+        return n_neighbors or max(2, int(np.ceil(-np.log(_NEGLIGIBLE) / np.exp(log_theta[2]))) - 1)
+
+    if log_theta is None:
+        # The evidence jumps with the number of neighbours, so that is held fixed in each search.
+        log_theta, used = np.array([1.0, -1, 0]), regressions(n_neighbors)
+        for _ in range(2):
+            log_theta = used.best_theta(used.products(block), replicates, log_theta)
+            used = regressions(count(log_theta))
+    log_theta = np.asarray(log_theta, dtype=np.float64)
+    if log_theta.shape != (3,) or not np.isfinite(log_theta).all():
+        raise ValueError(f"`log_theta` must be three finite numbers, not {log_theta}.")
+    used = regressions(count(log_theta))
+    found = used.posterior(used.products(block), replicates, log_theta)
+    return replace(found, log_evidence=found.log_evidence - n * np.log(np.diag(root)).sum())

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import logsumexp
 
+from ..._runtime.kmeans import kmeans
 from ..._runtime.tasks import run_tasks
 from ...vecchia._nearby import nearby
 from .mixture import Components, estimate, has_settled, lower_bound, own_scores, respond
@@ -101,20 +102,11 @@ class _Mixture:
         self, n_domains: int, offsets: np.ndarray, n_starts: int, seed: int, n_jobs: int | None
     ) -> _Fit:
         """Climb a little from many k-means solutions, and to the top from the best quarter."""
-        from sklearn.cluster import kmeans_plusplus
-
         features = self.features(offsets)
 
         def begin(start: int) -> _Fit:
-            state = int(np.random.default_rng([seed, start]).integers(2**31))
-            centers = kmeans_plusplus(features, n_domains, random_state=state)[0]
-            # Lloyd's steps by hand, because KMeans changes the process's thread limits.
-            for _ in range(8):
-                nearest = np.argmax(features @ centers.T - (centers**2).sum(axis=1) / 2, axis=1)
-                memberships = np.eye(n_domains)[nearest]
-                sizes = memberships.sum(axis=0)[:, None]
-                centers = np.where(sizes > 0, memberships.T @ features / sizes.clip(1), centers)
-            return self.climb(memberships, offsets, 20)
+            labels = kmeans(features, n_domains, np.random.default_rng([seed, start]), 8)[1]
+            return self.climb(np.eye(n_domains)[labels], offsets, 20)
 
         def merit(fit: _Fit) -> tuple[int, float]:
             return len(np.unique(fit.memberships.argmax(axis=1))), fit.objective

@@ -1,0 +1,228 @@
+"""The joint covariance's input, and its stored form."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse, stats
+from scipy.sparse.linalg import spsolve_triangular as solve
+
+from .._runtime.blocks import gene_blocks
+from .._runtime.messages import quote, warn
+from .._runtime.tasks import run_tasks
+from ..models.joint import JointFit, cell_variances, spectral_embedding
+from ..vecchia import Factor, NeighborGraph
+from .design import orthonormal_basis
+from .expression import Expression
+from .locations import Locations
+from .posterior import sampler_entries
+from .size_factors import Depth
+from .slots import read_result, record
+
+TOOL = "tl.joint_covariance"
+KINDS = ("correlation", "partial_correlation")
+#: With fewer locations for each gene than this, the prior decides much of the answer.
+_LOCATIONS_PER_GENE = 5
+
+
+def without_closure(expression: Expression, genes: np.ndarray) -> Expression:
+    """Find another depth where the chosen genes make up most of the total.
+
+    Shares of one total add up to one, which would link every pair of them negatively.
+    """
+    depth, totals = expression.depth, expression.matrix.gene_totals
+    if depth is None or depth.reference is None:
+        return expression
+    others = depth.reference.copy()
+    others[genes] = False
+    if totals[others].sum() >= totals[depth.reference].sum() / 2:
+        return expression
+    values = expression.matrix.location_totals(others)
+    if np.median(values[expression.locations.rows]) >= 10:
+        return replace(expression, depth=Depth(values + 0.5, "other genes", others))
+    # Totals to the power 1 would leave a negative link between all genes, and to the power 0 the
+    # positive one of depth. They cancel at 1 − √(the share of the totals' variance that is noise).
+    own, shares = depth.values[expression.locations.rows], totals / totals[depth.reference].sum()
+    noise = 0.0
+    for span in gene_blocks(len(own), len(genes)):
+        block = expression.matrix.block(genes[span], expression.targets, len(own))
+        noise += (block / own[:, None]).var(axis=0).sum()
+    noise /= max(1 - np.sum(shares[genes] ** 2), 0.1)
+    power = 1 - np.sqrt(min(1, noise / max(np.log(own).var(), 1e-12)))
+    return replace(expression, depth=Depth(depth.values**power, "tempered total"))
+
+
+def joint_values(
+    expression: Expression, genes: np.ndarray, names: pd.Index, *, center: bool, n_jobs: int | None
+) -> np.ndarray:
+    """Return the normalised genes, without each section's mean and covariate effects."""
+    n, q = len(expression.locations), len(genes)
+    if q < 2:
+        raise ValueError("Covariance needs at least two genes that vary. Give more in `genes`.")
+    free = n - len(expression.locations.sections) * (1 + expression.design.matrix.shape[1])
+    if free <= q:
+        raise ValueError(
+            f"{n} locations are too few for {q} genes. Choose at most "
+            f"{max(free // _LOCATIONS_PER_GENE, 2)} with `genes=`, or give more locations."
+        )
+    if free < _LOCATIONS_PER_GENE * q:
+        warn(
+            f"{n} locations are few for {q} genes: partial correlations will be shrunk and only "
+            f"strong edges found. "
+            f"About {max(free // _LOCATIONS_PER_GENE, 2)} genes would suit them."
+        )
+
+    def read(span: slice) -> np.ndarray:
+        return expression.read(genes[span])[0][:, : span.stop - span.start].astype(np.float64)
+
+    values = np.hstack(run_tasks(read, gene_blocks(n, q), n_jobs=n_jobs))
+    before = values.var(axis=0)
+    for section in expression.locations.sections:
+        basis = orthonormal_basis(expression.design.matrix[section])[:, 0 if center else 1 :]
+        values[section] -= basis @ (basis.T @ values[section])
+    gram = values.T @ values
+    if (explained := gram.diagonal() < 1e-10 * n * before).any():
+        raise ValueError(
+            f"The covariates explain {quote(names[explained])} entirely. Leave those out."
+        )
+    twins = np.argwhere(
+        np.triu(gram**2 > (1 - 1e-9) * np.outer(gram.diagonal(), gram.diagonal()), 1)
+    )
+    if len(twins):
+        raise ValueError(
+            f"The genes {quote(names[twins[0]])} are copies of each other, which leaves partial "
+            "correlations undefined. Keep one of each such pair in `genes`."
+        )
+    return values
+
+
+def gene_pairs(matrix: np.ndarray, genes: np.ndarray, n_vars: int) -> sparse.csr_matrix:
+    """Spread a matrix between the positions `genes` over all of `var`."""
+    first, second = np.nonzero(matrix)
+    return sparse.csr_matrix((matrix[first, second], (genes[first], genes[second])), (n_vars,) * 2)
+
+
+def joint_slots(
+    adata: AnnData,
+    key: str,
+    params: dict[str, Any],
+    locations: Locations,
+    genes: np.ndarray,
+    values: np.ndarray,
+    fit: JointFit,
+    n_jobs: int | None,
+) -> dict[str, dict[str, Any]]:
+    """Lay out a fit, whose graph and `values` are over the positions of `locations`."""
+    graph, means, names, n = (
+        fit.factor.graph,
+        fit.posterior.means,
+        adata.var_names[genes],
+        adata.n_obs,
+    )
+    variances, embedding = np.zeros(n), np.zeros((n, 10))
+
+    def describe(section: slice) -> tuple[np.ndarray, np.ndarray]:
+        neighbors = np.maximum(graph.neighbors[section] - section.start, -1)
+        own = NeighborGraph(graph.order[section] - section.start, neighbors)
+        factor, rows = Factor(own, fit.factor.weights[section], n_jobs), locations.rows[section]
+        variances[rows] = cell_variances(factor, params["rng"])
+        spectrum, embedding[rows] = spectral_embedding(factor, variances[rows])
+        return spectrum, embedding[rows].T @ (values[section] / values.std(axis=0)) / len(rows)
+
+    spectra, profiles = zip(*run_tasks(describe, locations.sections, n_jobs=n_jobs), strict=True)
+    factor, ranks = fit.factor.to_sparse().tocoo(), np.full(n, -1)
+    ranks[locations.rows[graph.order]] = np.arange(len(locations))
+    cells = locations.rows[factor.row], locations.rows[factor.col]
+    pairs = [f"{names[a]} ~ {names[b]}" for a, b in zip(*fit.traced_pairs, strict=True)]
+    result = record(
+        adata,
+        TOOL,
+        params,
+        genes=np.array(names, dtype=object),
+        fisher_z={
+            kind: np.array([means[f"{kind}_z"], fit.posterior.sds[f"{kind}_z"]]) for kind in KINDS
+        },
+        sections=np.array(
+            [locations.section_names[locations.codes[s.start]] for s in locations.sections],
+            dtype=object,
+        ),
+        eigenvalues=np.array(spectra),
+        eigenvector_profiles=np.array(profiles),
+        prior_degrees=fit.prior_degrees,
+        **sampler_entries(
+            fit.posterior.traces,
+            dict.fromkeys(KINDS, "pair") | {"log_theta": "parameter"},
+            {"pair": pairs, "parameter": ["variance", "screening", "decay"]},
+            "Raise `n_warmup` and `n_draws`.",
+            nuisance=["log_theta"],
+        ),
+    )
+    matrices = {f"{key}_{kind}": means[kind] + np.eye(len(genes)) for kind in KINDS}
+    if len(genes) < adata.n_vars:
+        matrices = {
+            name: gene_pairs(matrix, genes, adata.n_vars) for name, matrix in matrices.items()
+        }
+    return {
+        "varp": matrices,
+        "obsp": {f"{key}_factor": sparse.csr_matrix((factor.data, cells), (n, n))},
+        "obsm": {f"X_{key}": embedding},
+        "obs": {f"{key}_order": ranks, f"{key}_variance": variances},
+        "uns": {key: result},
+    }
+
+
+def pair_table(adata: AnnData, key: str, kind: str, level: float) -> pd.DataFrame:
+    """Return a row for each pair of genes: its mean of `kind`, the interval, and Fisher's z."""
+    result = read_result(adata, key, TOOL)
+    names = pd.Index(result["genes"])
+    positions = adata.var_names.get_indexer(names)
+    if (positions < 0).any():
+        raise ValueError(
+            f"The genes {quote(names[positions < 0])} of `adata.uns[{key!r}]` have been removed, "
+            f"and partial correlations depend on all. Run `sb.{TOOL}` again."
+        )
+    pairs = np.triu_indices(len(names), 1)
+    means = sparse.csr_array(adata.varp[f"{key}_{kind}"][positions][:, positions]).toarray()
+    z, sd = (part[pairs] for part in result["fisher_z"][kind])
+    half = stats.norm.ppf(0.5 + level / 2) * sd
+    columns = {kind: means[pairs], "lower": np.tanh(z - half), "upper": np.tanh(z + half)}
+    genes = np.array(names, dtype=object)
+    return pd.DataFrame(
+        {"source": genes[pairs[0]], "target": genes[pairs[1]], **columns, "z": z, "z_sd": sd}
+    )
+
+
+@dataclass(frozen=True)
+class CellCovariance:
+    """The stored factor, over the `rows` of `obs` that took part, in conditioning order."""
+
+    result: Mapping[str, Any]
+    rows: np.ndarray
+    factor: sparse.csr_array
+    variances: np.ndarray
+
+    def correlations(self, chosen: np.ndarray) -> np.ndarray:
+        """Return the correlation of every row of `obs` with the `chosen` ones; NaN if left out."""
+        positions = pd.Index(self.rows).get_indexer(chosen)
+        columns = np.arange(len(chosen))
+        units = np.zeros((len(self.rows), len(chosen)))
+        units[positions, columns] = positions >= 0
+        covariances = solve(self.factor, solve(self.factor.T, units, lower=False))
+        variances = self.variances.copy()
+        known = positions >= 0
+        variances[positions[known]] = covariances[positions, columns][known]
+        scales = np.outer(variances, np.where(known, variances[positions], np.nan)) ** -0.5
+        result = np.full((self.result["n_obs"], len(chosen)), np.nan)
+        result[self.rows] = np.clip(covariances * scales, -1, 1)
+        return result
+
+
+def read_cell_covariance(adata: AnnData, key: str) -> CellCovariance:
+    """Return the cells' covariance, if it still describes `adata`."""
+    result, ranks = read_result(adata, key, TOOL), adata.obs[f"{key}_order"].to_numpy()
+    rows = np.argsort(ranks)[np.sum(ranks < 0) :]
+    factor = sparse.csr_array(adata.obsp[f"{key}_factor"])[rows][:, rows]
+    return CellCovariance(result, rows, factor, adata.obs[f"{key}_variance"].to_numpy()[rows])

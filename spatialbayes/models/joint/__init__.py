@@ -1,0 +1,17 @@
+"""Joint gene and cell covariance (Chakrabarti, Ni and Mallick), and what is derived from it."""
+
+from .cells import cell_variances, spectral_embedding
+from .clusters import Clustering, cluster_sections
+from .edges import edge_probabilities
+from .fit import JointFit, Settings, fit_joint
+
+__all__ = [
+    "Clustering",
+    "JointFit",
+    "Settings",
+    "cell_variances",
+    "cluster_sections",
+    "edge_probabilities",
+    "fit_joint",
+    "spectral_embedding",
+]

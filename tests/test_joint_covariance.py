@@ -1,0 +1,162 @@
+import numpy as np
+import pytest
+from helpers import assert_equal, make
+from numpy.testing import assert_allclose
+from sklearn.metrics import adjusted_rand_score
+
+import spatialbayes as sb
+from spatialbayes import SpatialBayesWarning
+from spatialbayes.datasets._fields import gaussian_field, smooth_field
+
+QUICK = {"n_draws": 100, "n_warmup": 50}
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
+
+
+def edges(adata, **options):
+    sb.tl.joint_covariance(adata, **QUICK, **options)
+    sb.tl.coexpression_network(adata)
+    return adata.uns["coexpression_network"]["table"]
+
+
+@pytest.fixture(scope="module")
+def network():
+    adata = sb.datasets.simulate_joint_covariance(1000, 30, structure="network", smoothness=0.5)
+    sb.tl.coexpression_network(adata)
+    return adata
+
+
+def test_network_is_recovered(network):
+    truth = network.varp["true_partial_correlation"] - np.eye(30)
+    found = network.varp["coexpression_network"].toarray()
+    assert network.uns["joint_covariance"]["converged"]
+    assert np.mean(truth[found != 0] == 0) <= 0.1
+    assert np.mean(np.sign(found[truth != 0]) == np.sign(truth[truth != 0])) >= 0.8
+    graph = sb.get.coexpression_network(network)
+    assert [graph.degree[gene] for gene in network.var_names] == list(
+        network.var["coexpression_network_degree"]
+    )
+
+
+def test_intervals_cover_the_truth(network):
+    table, pairs = sb.get.gene_correlations(network), np.triu_indices(30, 1)
+    for kind in ("correlation", "partial_correlation"):
+        truth = network.varp[f"true_{kind}"][pairs]
+        assert (
+            0.9
+            < np.mean((table[f"{kind}_lower"] < truth) & (truth < table[f"{kind}_upper"]))
+            < 0.99
+        )
+
+
+def test_cell_correlations_match_the_dense_inverse_after_reordering(network):
+    factor = network.obsp["joint_covariance_factor"].toarray()
+    covariance = np.linalg.inv(factor.T @ factor)
+    expected = covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
+    found = sb.get.cell_correlations(network[::-1], ["cell003", "cell500"], network.obs_names)
+    assert_allclose(found, expected[[3, 500]], atol=1e-8)
+
+
+@pytest.mark.parametrize("preset", ["default", "published"])
+def test_sections_share_genes_and_beat_plain_correlation(preset):
+    adata = sb.datasets.simulate_joint_covariance(200, 20, 3)
+    sb.tl.joint_covariance(adata, preset=preset, library_key="section", n_draws=300, n_warmup=300)
+    truth = adata.varp["true_correlation"]
+    errors = [
+        np.linalg.norm(m - truth) / np.linalg.norm(truth)
+        for m in (adata.varp["joint_covariance_correlation"], np.corrcoef(adata.X.T))
+    ]
+    assert errors[0] < min(0.085, errors[1] / 2)
+    assert not sb.get.cell_correlations(adata, 0).iloc[0, 200:].any()
+
+
+@pytest.mark.parametrize("n_others", [0, 200])
+def test_independent_counts_with_unlike_patterns_have_no_edges(n_others):
+    rng = np.random.default_rng(0)
+    coords, depth = rng.random((2000, 2)), rng.lognormal(0, 0.3, (2000, 1))
+    scales, sizes = np.geomspace(0.02, 0.5, 30), rng.permutation(np.linspace(0, 1, 30))
+    fields = np.column_stack(
+        [size * smooth_field(coords, s, rng) for s, size in zip(scales, sizes, strict=True)]
+    )
+    means = np.hstack([np.exp(fields + rng.uniform(-1, 2, 30)), np.ones((2000, n_others))])
+    adata = make(rng.poisson(depth * means), coords)
+    assert len(edges(adata, genes=adata.var_names[:30])) <= 3
+    assert adata.uns["joint_covariance"]["params"]["equalize"]
+
+
+def test_covariates_remove_links_through_cell_type():
+    rng = np.random.default_rng(1)
+    kind, values = rng.random(600) < 0.5, rng.normal(size=(600, 8))
+    values[:, :2] += 2 * kind[:, None]
+    adata = make(values, rng.random((600, 3)), kind=kind)
+    assert edges(adata)[["source", "target"]].to_numpy().tolist() == [["g0", "g1"]]
+    assert edges(adata, covariates="kind").empty
+
+
+@pytest.mark.parametrize("form", ["h5ad", "zarr"])
+@pytest.mark.filterwarnings("ignore:.*[Zz]arr")
+def test_network_without_edges_saves_and_plots(tmp_path, form):
+    import anndata
+
+    rng = np.random.default_rng(2)
+    adata = make(rng.normal(size=(200, 5)), rng.random((200, 1)))
+    assert edges(adata).empty
+    getattr(adata, f"write_{form}")(tmp_path / f"saved.{form}")
+    saved = getattr(anndata, f"read_{form}")(tmp_path / f"saved.{form}")
+    assert len(sb.get.coexpression_network(saved)) == 5
+    assert "0 edges" in sb.pl.coexpression_network(saved).get_title("right")
+
+
+def test_clusters_follow_regions_and_match_across_sections():
+    rng = np.random.default_rng(3)
+    truth = rng.integers(3, size=900)
+    coords = rng.random((900, 2)) + 3 * np.eye(3)[truth, :2]
+    values = gaussian_field(coords, sb.vecchia.Kernel("exponential", 1.0), 20, rng)
+    adata = make(values, coords, section=np.arange(900) % 2)
+    sb.tl.joint_covariance(adata, library_key="section", **QUICK)
+    sb.tl.covariance_clusters(adata)
+    assert adata.obs["covariance_clusters"].nunique() == 3
+    assert adjusted_rand_score(truth, adata.obs["covariance_clusters"]) > 0.7
+
+
+def test_published_preprocessing_filters_and_logs(tissue):
+    totals = np.ravel(tissue.X.sum(axis=1))
+    kept, options = (totals > 100) & (totals < 2000), {"genes": tissue.var_names[:6], **QUICK}
+    counts = tissue.X.toarray()[kept]
+    by_hand = tissue[kept].copy()
+    by_hand.X = np.log1p(np.median(totals[kept]) * (counts + 0.01) / totals[kept, None])
+    for adata in (tissue, by_hand):
+        sb.tl.joint_covariance(adata, preset="published", **options)
+    both = (adata.varp["joint_covariance_correlation"].toarray() for adata in (tissue, by_hand))
+    assert_allclose(*both, atol=0.02)
+    sb.tl.covariance_clusters(tissue, 3)
+    assert_equal(tissue.obs["covariance_clusters"].notna().to_numpy(), kept)
+
+
+def test_tiny_sections_and_constant_genes(tissue):
+    counts = tissue.X.toarray()
+    counts[:, 0] = 1
+    tissue.X, tissue.obs["section"] = counts, np.digitize(np.arange(300), [1, 6])
+    with pytest.warns(SpatialBayesWarning, match="gene00.*constant"):
+        edges(tissue, genes=tissue.var_names[:8], library_key="section")
+    sb.tl.covariance_clusters(tissue, 4)
+    assert np.isfinite(tissue.obsm["X_joint_covariance"]).all()
+    assert tissue.obs["covariance_clusters"].notna().all()
+
+
+def test_bad_genes(tissue):
+    with pytest.raises(ValueError, match="at least two genes"):
+        edges(tissue, genes="gene01")
+    with pytest.raises(KeyError, match="Did you mean 'gene01'"):
+        edges(tissue, genes=["Gene01", "gene02"])
+    with pytest.raises(ValueError, match="30 locations are too few for 40 genes"):
+        edges(tissue[:30].copy(), genes=tissue.var_names)
+    with pytest.warns(SpatialBayesWarning, match="few for 40 genes"):
+        edges(tissue[:100].copy(), genes=tissue.var_names)
+    tissue.X = tissue.X[:, [0, 0, *range(2, 40)]]
+    with pytest.raises(ValueError, match="'gene00', 'gene01' are copies"):
+        edges(tissue, genes=tissue.var_names[:5])
+
+
+def test_removed_gene_invalidates_the_result(network):
+    with pytest.raises(ValueError, match=r"gene00.*joint_covariance` again"):
+        sb.get.gene_correlations(network[:, 1:])
