@@ -170,9 +170,9 @@ def edges():
 def mice():
     adata = four_mice()
     header("Preset", "Edges", "Highest degrees", "Clusters", "Eigenvectors", "Squares within five")
-    for preset in ("published", "default"):
+    for preset, center in (("published", False), ("published", True), ("default", True)):
         sb.tl.joint_covariance(
-            adata, preset=preset, library_key="sample", n_draws=500, n_warmup=250
+            adata, preset=preset, center=center, library_key="sample", n_draws=500, n_warmup=250
         )
         sb.tl.coexpression_network(adata, preset=preset)
         degrees = adata.var["coexpression_network_degree"]
@@ -184,7 +184,7 @@ def mice():
         )
         squares = ((adata.to_df() - groups.transform("mean")) ** 2).sum(axis=1)
         row(
-            preset,
+            preset + ("" if center else ", not centred"),
             degrees.sum() // 2,
             ", ".join(f"{gene} {degree}" for gene, degree in degrees.nlargest(5).items()),
             chosen["params"]["n_clusters"],

@@ -25,7 +25,7 @@ MOST_DOMAINS = 20
 #: The embedding is averaged with its neighbours once for each such share of posterior noise.
 _NOISE_PER_PASS, _MOST_PASSES = 0.06, 5
 #: Squared lengths beyond this multiple of the mean are compressed.
-_LONG = 6.0
+_LONG = 3.0
 
 
 class Settings(NamedTuple):
