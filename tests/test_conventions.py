@@ -41,7 +41,7 @@ REQUIRED = {
     "spatial_expression": lambda adata: [adata.uns["spatial_factors"]["genes"].index[:2]],
 }
 
-pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not", "ignore:One cluster holds")
 
 
 def call(function, adata, **options):

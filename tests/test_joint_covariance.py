@@ -9,7 +9,7 @@ from spatialbayes import SpatialBayesWarning
 from spatialbayes.datasets._fields import gaussian_field, smooth_field
 
 QUICK = {"n_draws": 100, "n_warmup": 50}
-pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not", "ignore:One cluster holds")
 
 
 def edges(adata, **options):
@@ -160,3 +160,10 @@ def test_bad_genes(tissue):
 def test_removed_gene_invalidates_the_result(network):
     with pytest.raises(ValueError, match=r"gene00.*joint_covariance` again"):
         sb.get.gene_correlations(network[:, 1:])
+
+
+def test_one_overwhelming_cluster_gets_a_warning(real):
+    adata = real("starmap_v1_1020genes")
+    sb.tl.joint_covariance(adata, **QUICK)
+    with pytest.warns(SpatialBayesWarning, match=r"One cluster holds.*spatial_domains"):
+        sb.tl.covariance_clusters(adata, 3)

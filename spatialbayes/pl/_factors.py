@@ -54,7 +54,7 @@ def spatial_factors(
         colors = color_scale(mean, "RdBu_r", centered=True)
         maps.append(Map(f"Factor {k}", mean, colors, "mean", caption, length, "range"))
         if uncertainty:
-            colors = color_scale(np.r_[sd, np.zeros(len(sd))], "cividis")
+            colors = color_scale(sd, "cividis")
             maps.append(Map(f"Factor {k}", sd, colors, "standard deviation", "uncertainty"))
     return draw_maps(read_tissue(adata, result["params"]), maps, n_columns, ax, show)
 

@@ -1,6 +1,6 @@
 """Links between genes."""
 
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ from .. import get
 from .._data.joint import KINDS, pair_table
 from .._runtime.messages import check_choice
 from ._style import BLUE, GREY, ORANGE, RED, chart, finish, label_points, legend_above, plain
+
+if TYPE_CHECKING:
+    import networkx
 
 #: Beyond this many genes, names would not be legible.
 _MOST_NAMES = 70
@@ -83,9 +86,7 @@ def coexpression_network(
     graph, axes = networkx.Graph(list(whole.edges(data=True))), chart(ax, (7, 6))
     axes.set_axis_off()
     genes = sorted(graph, key=graph.degree, reverse=True)
-    layout = networkx.spring_layout(
-        graph, weight=None, iterations=300, seed=0, k=2.2 / np.sqrt(len(genes) + 1)
-    )
+    layout = _layout(graph)
     x, y = np.reshape([layout[gene] for gene in genes], (-1, 2)).T
     weights = np.array([weight for _, _, weight in graph.edges(data="weight")])
     edges = LineCollection([(layout[a], layout[b]) for a, b in graph.edges], alpha=0.6, zorder=1)
@@ -106,3 +107,16 @@ def coexpression_network(
     label_points(axes, x[:_MOST_NAMES], y[:_MOST_NAMES], genes[:_MOST_NAMES])
     finish(show, ax)
     return axes
+
+
+def _layout(graph: "networkx.Graph") -> dict[str, np.ndarray]:
+    """Place genes by network distance, capped so that chains curl up and parts stay near."""
+    import networkx
+
+    if not 2 < len(graph) <= 200:
+        return networkx.spring_layout(graph, weight=None, seed=0)
+    steps = dict(networkx.shortest_path_length(graph))
+    capped = {a: {b: min(steps[a].get(b, 5), 5) ** 0.7 for b in graph} for a in graph}
+    return networkx.kamada_kawai_layout(
+        graph, capped, networkx.spring_layout(graph, weight=None, seed=0)
+    )

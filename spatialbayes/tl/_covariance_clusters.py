@@ -19,7 +19,7 @@ from .._data.slots import (
     with_prerequisite,
     write_slots,
 )
-from .._runtime.messages import check_count
+from .._runtime.messages import check_count, warn
 from .._runtime.tasks import single_threaded_blas
 from ..models.joint import cluster_sections
 from ._joint_covariance import joint_covariance
@@ -101,6 +101,11 @@ def covariance_clusters(
 
     flat, codes = np.concatenate(found.labels), np.full(adata.n_obs, -1)
     ranked = ranked_labels(np.eye(flat.max() + 1, dtype=np.float32)[flat])[0]
+    if (largest := np.mean(ranked.codes == 0)) > 0.9 and len(ranked.categories) > 1:
+        warn(
+            f"One cluster holds {largest:.0%} of the cells, which are hardly correlated once the "
+            "genes' covariance is allowed for. For anatomical regions, use `sb.tl.spatial_domains`."
+        )
     codes[locations.rows] = ranked.codes
     labels = pd.Categorical.from_codes(codes, ranked.categories)
     params = geometry | {
