@@ -9,7 +9,7 @@ from .common import machine
 STUDIES = {
     "core": ["speed", "compilation"],
     "spatial_de": ["bulb_speed", "large_speed", "calibration", "accuracy"],
-    "joint": ["speed", "tables", "edges", "mice"],
+    "joint": ["speed", "tables", "recovery", "false_edges", "mice"],
     "factors": ["simulation", "speed", "domains"],
 }
 

@@ -150,12 +150,16 @@ def _recovery(n_cells, n_genes, seed):
     return [*scores, elapsed]
 
 
-def edges():
+def recovery():
     with ProcessPoolExecutor() as pool:
         header("Cells × genes", "Data sets", "FDR", "Recall", "Plain cut: FDR", "Recall", "Seconds")
         for n_cells, n_genes, count in ((1000, 30, 10), (2500, 500, 1)):
             found = pool.map(partial(_recovery, n_cells, n_genes), range(count))
             row(f"{n_cells:,} × {n_genes}", count, *np.mean(list(found), axis=0))
+
+
+def false_edges():
+    with ProcessPoolExecutor() as pool:
         header("False edges among 435 pairs", "Default", "`equalize=False`", "Plain cut at 0.1")
         names = (
             "simulated",

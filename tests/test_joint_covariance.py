@@ -167,3 +167,14 @@ def test_one_overwhelming_cluster_gets_a_warning(real):
     sb.tl.joint_covariance(adata, **QUICK)
     with pytest.warns(SpatialBayesWarning, match=r"One cluster holds.*spatial_domains"):
         sb.tl.covariance_clusters(adata, 3)
+
+
+def test_shared_layers_give_no_edge_but_shared_noise_does():
+    rng = np.random.default_rng(5)
+    coords, noise = rng.random((3000, 2)), rng.normal(size=(3000, 20))
+    noise[:, 1] += 0.3 * noise[:, 0]
+    layers = np.digitize(coords[:, 0], [0.2, 0.3, 0.7])
+    adata = make(noise + (rng.normal(size=(4, 20)) * np.linspace(2, 0, 20))[layers], coords)
+    table = edges(adata)
+    assert table[["source", "target"]].to_numpy().tolist()[0] == ["g0", "g1"]
+    assert len(table) <= 2 < len(edges(adata, equalize=False))

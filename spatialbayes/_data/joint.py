@@ -29,7 +29,7 @@ _LOCATIONS_PER_GENE = 5
 
 
 def without_closure(expression: Expression, genes: np.ndarray) -> Expression:
-    """Find another depth where the chosen genes make up most of the total.
+    """Find another depth where the chosen genes make up over a tenth of the total.
 
     Shares of one total add up to one, which would link every pair of them negatively.
     """
@@ -38,10 +38,10 @@ def without_closure(expression: Expression, genes: np.ndarray) -> Expression:
         return expression
     others = depth.reference.copy()
     others[genes] = False
-    if totals[others].sum() >= totals[depth.reference].sum() / 2:
+    if totals[others].sum() >= 0.9 * totals[depth.reference].sum():
         return expression
     values = expression.matrix.location_totals(others)
-    if np.median(values[expression.locations.rows]) >= 10:
+    if np.median(values[expression.locations.rows]) >= 20:
         return replace(expression, depth=Depth(values + 0.5, "other genes", others))
     # Totals to the power 1 would leave a negative link between all genes, and to the power 0 the
     # positive one of depth. They cancel at 1 − √(the share of the totals' variance that is noise).

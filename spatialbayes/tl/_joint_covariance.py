@@ -93,15 +93,15 @@ def joint_covariance(
         ``"auto"`` gives counts ``"pearson"`` residuals (published: ``"log"``).
     size_factors
         ``"total"``, ``"robust"``, ``"none"``, or a column of `obs`. The default preset uses
-        totals, but without the chosen genes if those make up most of them.
+        totals, but without the chosen genes if those make up over a tenth of them.
     center
         Whether to subtract each gene's mean. Use False only for values known to have mean zero.
     shrink
         Whether to fit the inverse-Wishart prior on Λ to the data (default), or to use the
         paper's IW(N, I).
     equalize
-        Whether to filter genes to a common spatial correlation first, if theirs clearly differ
-        (default True, published False).
+        Whether to remove shared patterns and filter genes to a common spatial correlation, if
+        theirs clearly differ (default True, published False).
     n_neighbors
         Neighbours on which each cell is regressed.
     min_location_counts, max_location_counts
@@ -175,9 +175,9 @@ def joint_covariance(
         expression, positions, adata.var_names[positions], center=center, n_jobs=n_jobs
     )
     graph, ranks = location_graph(adata, locations, n_neighbors, spatial_key, library_key, n_jobs)
-    dimensions = int(np.count_nonzero(np.ptp(locations.coords, axis=0)))
-    settings = Settings(chosen["shrink"], chosen["equalize"], dimensions)
-    fit = fit_joint(values[graph.order], graph, ranks, settings, schedule, n_jobs)
+    settings = Settings(chosen["shrink"], chosen["equalize"])
+    ordered = values[graph.order], locations.coords[graph.order]
+    fit = fit_joint(*ordered, locations.sections, graph, ranks, settings, schedule, n_jobs)
 
     params = (
         chosen

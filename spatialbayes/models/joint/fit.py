@@ -11,10 +11,11 @@ from ..._runtime.blocks import empty_block
 from ..._runtime.sampling import Posterior, Schedule, run_chains
 from ...vecchia import Factor, NeighborGraph
 from ...vecchia._conjugate import LOG_THETA_BOUNDS, Regressions
-from .equalize import equalized
+from ...vecchia._nearby import nearby
+from .equalize import equalized, genes_differ
 from .sampler import JointSampler, State, residual_scatter, whitened
 
-_TRACED_PAIRS = 60
+_TRACED_PAIRS, _AROUND = 60, 8
 
 
 class Settings(NamedTuple):
@@ -23,7 +24,6 @@ class Settings(NamedTuple):
     #: Whether the prior on Λ is fitted to the data; otherwise it is the paper's IW(N, I).
     shrink: bool
     equalize: bool
-    dimensions: int
 
 
 @dataclass(frozen=True)
@@ -40,21 +40,29 @@ class JointFit:
 
 def fit_joint(
     values: np.ndarray,
+    coords: np.ndarray,
+    sections: list[slice],
     graph: NeighborGraph,
     ranks: np.ndarray,
     settings: Settings,
     schedule: Schedule,
     n_jobs: int | None,
 ) -> JointFit:
-    """Sample, given values in the graph's order and their `ranks` in the maximin order."""
-    filtered = equalized(values, graph.neighbors) if settings.equalize else values
-    regressions = Regressions(graph, ranks, settings.dimensions)
-    sampler = build_sampler(filtered, regressions, settings.shrink, schedule.seed)
-    posterior = run_chains(sampler, schedule, n_jobs=n_jobs)
-    factor = Factor(graph, posterior.means["factor"], n_jobs)
-    return JointFit(
-        posterior, factor, sampler.traced_pairs, sampler.degrees, filtered is not values
+    """Sample, given rows in the graph's order and their `ranks` in the maximin order."""
+    dimensions = int(np.count_nonzero(np.ptp(coords, axis=0)))
+    regressions = Regressions(graph, ranks, dimensions)
+    sampler = build_sampler(values, regressions, settings.shrink, schedule.seed)
+    weights, differ = (
+        sampler.initial.weights,
+        settings.equalize and genes_differ(values, graph.neighbors),
     )
+    if differ:
+        # Filtering is for the genes' sake; the cells keep the estimate from their real values.
+        values = equalized(values, graph.neighbors, nearby(coords, sections, _AROUND))
+        sampler = build_sampler(values, regressions, settings.shrink, schedule.seed)
+    posterior = run_chains(sampler, schedule, n_jobs=n_jobs)
+    factor = Factor(graph, weights if differ else posterior.means["factor"], n_jobs)
+    return JointFit(posterior, factor, sampler.traced_pairs, sampler.degrees, differ)
 
 
 def build_sampler(
