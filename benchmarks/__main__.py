@@ -10,7 +10,7 @@ STUDIES = {
     "core": ["speed", "compilation"],
     "spatial_de": ["bulb_speed", "large_speed", "calibration", "accuracy"],
     "joint": ["speed", "tables", "recovery", "false_edges", "mice"],
-    "factors": ["simulation", "speed", "domains"],
+    "factors": ["simulation", "rotation", "speed", "domains"],
 }
 
 

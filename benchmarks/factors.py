@@ -63,6 +63,42 @@ def simulation():
             row(name, count, *ess.astype(int), *distances, *found[:, 4:].mean(axis=0))
 
 
+def rotation():
+    """How much of the factors' error is a rotation: the same data sets, with short chains."""
+    warnings.simplefilter("ignore")
+    header(
+        "Preset", "Distance: f₁", "f₂", "After the best rotation: f₁", "f₂", "95% coverage: noise"
+    )
+    for name, options in (("published", {"ranges": [1 / 4, 1 / 6]}), ("default", {})):
+        found = []
+        for seed in range(8):
+            adata = sb.datasets.simulate_factors(rng=seed)
+            sb.tl.spatial_factors(
+                adata,
+                2,
+                preset=name,
+                covariates="x",
+                n_chains=1,
+                n_warmup=500,
+                n_draws=500,
+                **options,
+            )
+            truth, factors = adata.obsm["true_factors"], adata.obsm["X_spatial_factors"]
+            cosines = (
+                np.linalg.qr(truth - truth.mean(axis=0))[0].T
+                @ factors
+                / np.linalg.norm(factors, axis=0)
+            )
+            left, _, right = np.linalg.svd(cosines)
+            both = np.r_[np.diag(cosines), np.diag(cosines @ (left @ right).T)]
+            genes = adata.uns["spatial_factors"]["genes"]
+            errors = (genes["noise_variance"] - adata.var["true_noise_variance"]) / genes[
+                "noise_variance_sd"
+            ]
+            found.append([*np.sqrt(2 - 2 * np.abs(both)), np.mean(errors.abs() < 1.96)])
+        row(name, *np.median(found, axis=0)[:4], np.mean(found, axis=0)[4])
+
+
 def speed():
     """The paper's scale, on dense simulated values, and one real section."""
     warnings.simplefilter("ignore")
