@@ -94,7 +94,7 @@ def _read_market(folder: Path) -> AnnData:
     options = {"sep": "\t", "header": None, "dtype": str, "keep_default_na": False}
     table = pd.read_csv(features, names=["gene_ids", "name", "feature_types"], **options)
     adata = AnnData(
-        sparse.csr_matrix(io.mmread(matrix).T, dtype=np.float32),
+        sparse.csr_matrix(io.mmread(matrix, spmatrix=False).T, dtype=np.float32),
         obs=pd.DataFrame(index=pd.read_csv(barcodes, **options)[0].to_numpy()),
         var=table.set_index("name").rename_axis(None),
     )
