@@ -19,8 +19,9 @@ _NEIGHBORS = 10
 #: Starts are compared, and the number of domains is chosen, on at most this many locations.
 _START_LOCATIONS, _SURVEY_LOCATIONS = 20_000, 6000
 _STARTS, _SURVEY_STARTS = 48, 8
-#: A further domain must raise the mean log likelihood of a location by this much.
-_LEAST_GAIN = 0.2
+#: A further domain must raise the mean log likelihood of a location by this much. Splitting
+#: off the blurred border between two sharp domains gains up to about 0.27.
+_LEAST_GAIN = 0.3
 MOST_DOMAINS = 20
 #: The embedding is averaged with its neighbours once for each such share of posterior noise.
 _NOISE_PER_PASS, _MOST_PASSES = 0.06, 5
