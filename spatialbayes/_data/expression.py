@@ -49,6 +49,12 @@ class Expression:
     #: Whether one transform serves all sections and ignores covariates, which a model then fits.
     pooled: bool = False
 
+    @property
+    def normalization(self) -> dict[str, str]:
+        """The choices that were made in the end, as a result's `params` record them."""
+        method = self.depth.method if self.depth else "none"
+        return {"transform": self.transform, "size_factors": method}
+
     @cached_property
     def targets(self) -> np.ndarray:
         """Each row of `obs`'s row in a block, or -1."""

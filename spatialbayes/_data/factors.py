@@ -37,8 +37,8 @@ def factor_slots(
     means, sds = posterior.means, posterior.sds
     norms = np.linalg.norm(means["loadings"], axis=1)
     names, variance = adata.var_names[genes], problem.least_squares[1]
-    spatial, present = means["spatial_variance"], expression.locations
-    sections = [present.section_names[present.codes[part.start]] for part in present.sections]
+    spatial = means["spatial_variance"]
+    sections = expression.locations.present_names
     terms = [f"intercept[{name}]" if name else "intercept" for name in sections]
     terms += expression.design.names
     locations = adata.obs_names[rows[fit.traced_locations]]

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import spsolve_triangular as solve
 from .._runtime.blocks import gene_blocks
 from .._runtime.messages import quote, warn
 from .._runtime.tasks import run_tasks
-from ..models.joint import JointFit, cell_variances, spectral_embedding
+from ..models.joint import N_EIGENVECTORS, JointFit, cell_variances, spectral_embedding
 from ..vecchia import Factor, NeighborGraph
 from .design import orthonormal_basis
 from .expression import Expression
@@ -122,7 +122,8 @@ def joint_slots(
         adata.var_names[genes],
         adata.n_obs,
     )
-    variances, embedding = np.zeros(n), np.zeros((n, 10))
+    variances, embedding = np.zeros(n), np.zeros((n, N_EIGENVECTORS))
+    sds = values.std(axis=0)
 
     def describe(section: slice) -> tuple[np.ndarray, np.ndarray]:
         neighbors = np.maximum(graph.neighbors[section] - section.start, -1)
@@ -130,7 +131,7 @@ def joint_slots(
         factor, rows = Factor(own, fit.factor.weights[section], n_jobs), locations.rows[section]
         variances[rows] = cell_variances(factor, params["rng"])
         spectrum, embedding[rows] = spectral_embedding(factor, variances[rows])
-        return spectrum, embedding[rows].T @ (values[section] / values.std(axis=0)) / len(rows)
+        return spectrum, embedding[rows].T @ (values[section] / sds) / len(rows)
 
     spectra, profiles = zip(*run_tasks(describe, locations.sections, n_jobs=n_jobs), strict=True)
     factor, ranks = fit.factor.to_sparse().tocoo(), np.full(n, -1)
@@ -145,10 +146,7 @@ def joint_slots(
         fisher_z={
             kind: np.array([means[f"{kind}_z"], fit.posterior.sds[f"{kind}_z"]]) for kind in KINDS
         },
-        sections=np.array(
-            [locations.section_names[locations.codes[s.start]] for s in locations.sections],
-            dtype=object,
-        ),
+        sections=np.array(locations.present_names, dtype=object),
         eigenvalues=np.array(spectra),
         eigenvector_profiles=np.array(profiles),
         prior_degrees=fit.prior_degrees,

@@ -32,6 +32,11 @@ class Locations:
         bounds = np.searchsorted(self.codes, np.arange(len(self.section_names) + 1))
         return [slice(int(start), int(stop)) for start, stop in pairwise(bounds) if stop > start]
 
+    @property
+    def present_names(self) -> list[str]:
+        """The name of each of `sections`."""
+        return [self.section_names[self.codes[section.start]] for section in self.sections]
+
     def subset(self, keep: np.ndarray) -> "Locations":
         """Keep the positions that a mask marks."""
         if keep.all():

@@ -91,7 +91,7 @@ def covariance_clusters(
             check_count(name, value)
             if value > most:
                 raise ValueError(f"`{name}` is {value}, but can be at most {most} here. Lower it.")
-    present = [locations.section_names[locations.codes[s.start]] for s in locations.sections]
+    present = locations.present_names
     stored = pd.Index(joint["sections"]).get_indexer(present)
     if (stored < 0).any():
         raise ValueError(f"The sections have been renamed. Run `sb.{TOOL}` again.")

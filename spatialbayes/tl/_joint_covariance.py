@@ -184,8 +184,7 @@ def joint_covariance(
         | source
         | {
             "preset": preset,
-            "transform": expression.transform,
-            "size_factors": expression.depth.method if expression.depth else "none",
+            **expression.normalization,
             "center": center,
             "equalize": fit.was_equalized,
             "n_neighbors": n_neighbors,

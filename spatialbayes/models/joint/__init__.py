@@ -1,11 +1,12 @@
 """Joint gene and cell covariance (Chakrabarti, Ni and Mallick), and what is derived from it."""
 
-from .cells import cell_variances, spectral_embedding
+from .cells import N_EIGENVECTORS, cell_variances, spectral_embedding
 from .clusters import Clustering, cluster_sections
 from .edges import edge_probabilities
 from .fit import JointFit, Settings, fit_joint
 
 __all__ = [
+    "N_EIGENVECTORS",
     "Clustering",
     "JointFit",
     "Settings",
