@@ -19,8 +19,8 @@ from .transforms import anscombe, log_normalize, pearson_residuals, shared_dispe
 Transform = Literal["auto", "pearson", "anscombe", "log", "none"]
 
 #: Why a gene has no result; the first is for genes that have one.
-STATUSES = ("ok", "not_finite", "all_zero", "filtered", "constant", "too_rare")
-OK, NOT_FINITE, ALL_ZERO, FILTERED, CONSTANT, TOO_RARE = range(len(STATUSES))
+STATUSES = ("ok", "not_finite", "all_zero", "filtered", "constant", "too_rare", "failed")
+OK, NOT_FINITE, ALL_ZERO, FILTERED, CONSTANT, TOO_RARE, FAILED = range(len(STATUSES))
 _SMALLEST_SECTION = 6
 
 
@@ -31,6 +31,8 @@ class Filters(NamedTuple):
     location_total: float = 0
     gene_locations: int = 0
     largest_location_total: float = np.inf
+    #: The least share of locations that see a gene.
+    gene_share: float = 0
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,11 @@ class Expression:
         method = self.depth.method if self.depth else "none"
         return {"transform": self.transform, "size_factors": method}
 
+    @property
+    def depth_is_a_total(self) -> bool:
+        """Whether the depth was summed from the counts."""
+        return self.depth is not None and self.depth.reference is not None
+
     @cached_property
     def targets(self) -> np.ndarray:
         """Each row of `obs`'s row in a block, or -1."""
@@ -75,6 +82,17 @@ class Expression:
 
     def read(self, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a padded block of normalised values, and each gene's status."""
+        block, status = self.read_raw(genes)
+        return self.normalize(block), status
+
+    def normalize(self, block: np.ndarray) -> np.ndarray:
+        """Transform a block of raw values in place."""
+        for part, transform in self._transforms:
+            transform(block[part])
+        return block
+
+    def read_raw(self, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a padded block of values as they are stored, and each gene's status."""
         dtype = np.float32 if self.transform == "pearson" else np.float64
         block = self.matrix.block(genes, self.targets, len(self.locations), dtype)
         seen, varies = np.zeros(block.shape[1]), np.zeros(block.shape[1], bool)
@@ -82,8 +100,6 @@ class Expression:
             summary = summarize(block[section])
             seen += summary.nonzero
             varies |= summary.high > summary.low
-        for part, transform in self._transforms:
-            transform(block[part])
         seen, varies = seen[: len(genes)], varies[: len(genes)]
         totals = self.matrix.gene_totals[genes]
         reasons = {
@@ -91,7 +107,8 @@ class Expression:
             ALL_ZERO: (seen == 0) & (totals == 0),
             FILTERED: (seen == 0) | (np.abs(totals) < self.filters.gene_total),
             CONSTANT: ~varies,
-            TOO_RARE: seen < self.filters.gene_locations,
+            TOO_RARE: seen
+            < max(self.filters.gene_locations, self.filters.gene_share * len(block) - 1e-9),
         }
         return block, np.select(list(reasons.values()), list(reasons), OK)
 
@@ -109,8 +126,12 @@ def read_expression(
     filters: Filters,
     keep_small_sections: bool,
     n_jobs: int | None,
+    purpose: str = "",
 ) -> Expression:
-    """Validate a tool's input. With ``transform="auto"``, counts get `count_transform`."""
+    """Validate a tool's input. With ``transform="auto"``, counts get `count_transform`.
+
+    `purpose` names what needs counts in the error for other values; by default the transform.
+    """
     check_choice("transform", transform, get_args(Transform))
     locations = read_locations(adata, spatial_key, library_key)
     matrix = read_matrix(adata, layer, n_jobs)
@@ -129,7 +150,7 @@ def read_expression(
     if transform == "none":
         filters = Filters()
     else:
-        matrix.require_counts(f"`transform={transform!r}`")
+        matrix.require_counts(purpose or f"`transform={transform!r}`")
         if filters.location_total > 0 or filters.largest_location_total < np.inf:
             totals = matrix.location_totals(kept_genes)[locations.rows]
             locations = locations.subset(

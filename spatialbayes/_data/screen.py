@@ -15,7 +15,7 @@ from ..models.spatialde import build_model
 from .expression import OK, STATUSES, Expression
 from .gene_scan import model_sections, scan_genes
 from .genes import select_genes
-from .slots import read_result
+from .slots import differing_settings, read_result
 
 
 def choose_genes(
@@ -47,7 +47,7 @@ def choose_genes(
         count = min(np.clip((table["qval"] < 0.05).sum(), fewest, most), np.isfinite(ranks).sum())
         chosen = np.sort(np.argsort(ranks, kind="stable")[:count])
     blocks = gene_blocks(len(expression.locations), len(chosen))
-    parts = run_tasks(lambda span: expression.read(chosen[span])[1], blocks, n_jobs=n_jobs)
+    parts = run_tasks(lambda span: expression.read_raw(chosen[span])[1], blocks, n_jobs=n_jobs)
     codes = np.concatenate([np.empty(0, int), *parts])
     status = pd.Series(pd.Categorical.from_codes(codes, list(STATUSES)), adata.var_names[chosen])
     if not (codes == OK).any():
@@ -67,10 +67,6 @@ def _stored_ranking(
     except (KeyError, ValueError):
         return None
     wanted = source | {"transform": expression.transform, "test": "score"}
-    same = all(
-        np.array_equal(np.array(result["params"].get(name), object), np.array(value, object))
-        for name, value in wanted.items()
-    )
-    if not same or not adata.var_names.isin(result["table"].index).all():
+    if differing_settings(result, wanted) or not adata.var_names.isin(result["table"].index).all():
         return None
     return result["table"].loc[adata.var_names]

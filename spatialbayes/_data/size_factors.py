@@ -23,6 +23,8 @@ METHODS = ("robust", "total", "none")
 _FEWEST_GENES = 5
 #: The largest share of genes that the robust method sets aside.
 _MOST_SET_ASIDE = 0.3
+#: The p-value below which a gene may be set aside.
+_SUSPECT = 0.2
 #: The screen pools larger sections into about this many bins.
 _SCREEN_BINS = 2500
 #: The largest share of locations that may have no count in the remaining genes.
@@ -101,7 +103,9 @@ def _robust(
         return Depth(matrix.location_totals(reference), "robust", reference)
 
     def strongest(log_p: np.ndarray, spatial: np.ndarray) -> np.ndarray:
-        return spatial & (log_p < np.quantile(log_p, _MOST_SET_ASIDE))
+        # Once there is a pattern, many genes that fall short of significance carry it too.
+        suspect = spatial | (spatial.any() & (log_p < np.log(_SUSPECT)))
+        return suspect & (log_p < np.quantile(log_p, _MOST_SET_ASIDE))
 
     aside = strongest(*screen(totals.values))
     if not aside.any():

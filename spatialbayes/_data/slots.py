@@ -196,6 +196,16 @@ def read_result(adata: AnnData, key: str, tool: str) -> dict[str, Any]:
     return dict(result)
 
 
+def differing_settings(result: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+    """Name the settings in which a stored result differs, whether or not it has been saved."""
+    stored = result["params"]
+    return [
+        name
+        for name, value in wanted.items()
+        if not np.array_equal(np.array(stored.get(name), object), np.array(value, object))
+    ]
+
+
 def present_genes(adata: AnnData, names: pd.Index | pd.Series, tool: str) -> np.ndarray:
     """Mark the names that `adata` still has, of which there must be some."""
     present = np.asarray(names.isin(adata.var_names))

@@ -12,6 +12,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -149,6 +150,14 @@ def total(_: Any, value: Any) -> Any:
         return builder.extract_element(vector, _INDEX(0))
 
     return value.dtype(value), generate
+
+
+@inlined
+def aligned(size: int) -> np.ndarray:
+    """Return double-precision zeros that start on a cache line."""
+    spare = np.zeros(size + 8)
+    skip = (8 - np.int64(spare.ctypes.data) // 8 % 8) % 8
+    return spare[skip : skip + size]
 
 
 @inlined

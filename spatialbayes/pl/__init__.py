@@ -1,5 +1,6 @@
 """A plot for every result. Each takes `ax` and `show`, and returns its axes."""
 
+from ._boost_gp import boost_gp, boost_gp_agreement, denoised_expression, zero_inflation
 from ._cells import cell_correlations, cluster_elbows, correlation_by_distance, covariance_clusters
 from ._domains import domain_markers, spatial_domains
 from ._factors import factor_loadings, spatial_factors
@@ -9,11 +10,14 @@ from ._spatial_genes import spatial_genes
 from ._traces import traces
 
 __all__ = [
+    "boost_gp",
+    "boost_gp_agreement",
     "cell_correlations",
     "cluster_elbows",
     "coexpression_network",
     "correlation_by_distance",
     "covariance_clusters",
+    "denoised_expression",
     "domain_markers",
     "factor_loadings",
     "gene_correlations",
@@ -23,4 +27,5 @@ __all__ = [
     "spatial_factors",
     "spatial_genes",
     "traces",
+    "zero_inflation",
 ]

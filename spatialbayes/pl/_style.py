@@ -115,13 +115,13 @@ def interval_bars(
     ax.spines["left"].set_visible(False)
 
 
-def legend_above(ax: Axes, handles: Sequence[Any] | None = None) -> None:
-    """Put a legend of one line above the axes, where it hides nothing."""
+def legend_above(ax: Axes, handles: Sequence[Any] | None = None, n_columns: int = 3) -> None:
+    """Put a legend above the axes, where it hides nothing."""
     ax.legend(
         handles=handles,
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=3,
+        ncols=n_columns,
         frameon=False,
         fontsize=8,
         handletextpad=0.3,

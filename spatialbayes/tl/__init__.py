@@ -1,5 +1,6 @@
 """Tools: fit a model to an AnnData and write back its results."""
 
+from ._boost_gp import boost_gp
 from ._coexpression_network import coexpression_network
 from ._covariance_clusters import covariance_clusters
 from ._domain_markers import domain_markers
@@ -9,6 +10,7 @@ from ._spatial_domains import spatial_domains
 from ._spatial_factors import spatial_factors
 
 __all__ = [
+    "boost_gp",
     "coexpression_network",
     "covariance_clusters",
     "domain_markers",

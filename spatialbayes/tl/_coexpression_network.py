@@ -20,8 +20,8 @@ from .._runtime.messages import check_choice, check_probability
 from .._runtime.significance import bayesian_qvalues
 from .._runtime.tasks import single_threaded_blas
 from ..models.joint import edge_probabilities
+from ._arguments import Preset, apply_preset
 from ._joint_covariance import joint_covariance
-from ._presets import Preset, apply_preset
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "default": {"select": "fdr", "threshold": 0.05},

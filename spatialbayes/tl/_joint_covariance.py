@@ -17,7 +17,7 @@ from .._runtime.messages import check_count
 from .._runtime.sampling import Schedule
 from .._runtime.tasks import single_threaded_blas
 from ..models.joint import Settings, fit_joint
-from ._presets import Preset, apply_preset
+from ._arguments import Preset, apply_preset
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "default": {

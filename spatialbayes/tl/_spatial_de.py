@@ -16,7 +16,7 @@ from .._runtime.messages import check_choice, check_count, check_probability, in
 from .._runtime.significance import adjust_pvalues
 from .._runtime.tasks import single_threaded_blas
 from ..models.spatialde import build_model
-from ._presets import Preset, apply_preset
+from ._arguments import Preset, apply_preset, checked_scales
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "default": {
@@ -160,7 +160,7 @@ def spatial_de(
     least = {name: settings[name] for name in settings if name.startswith("min_")}
     for name, value in least.items():
         check_count(name, value, 0)
-    settings["length_scales"] = _checked_scales(settings["length_scales"])
+    settings["length_scales"] = checked_scales(settings["length_scales"])
     chosen = select_genes(adata, genes, mask_var)
 
     with single_threaded_blas():
@@ -220,16 +220,6 @@ def spatial_de(
     columns = ["spatially_variable" if key == "spatial_de" else f"{key}_spatially_variable"]
     columns += [] if "spatial_de" in adata.uns else ["spatially_variable"]
     return write_slots(adata, copy=copy, uns={key: result}, var=dict.fromkeys(columns, variable))
-
-
-def _checked_scales(length_scales: Any) -> Any:
-    if isinstance(length_scales, str):
-        check_choice("length_scales", length_scales, ("auto", "published"))
-        return length_scales
-    values = np.unique(np.asarray(length_scales, dtype=np.float64))
-    if values.size == 0 or not (np.isfinite(values) & (values > 0)).all():
-        raise ValueError(f"`length_scales` must be positive numbers, not {length_scales!r}.")
-    return values
 
 
 def _choose_method(method: str, sizes: list[int]) -> Literal["exact", "vecchia"]:

@@ -20,7 +20,7 @@ from .._data.slots import (
 from .._runtime.messages import check_choice, check_count, warn
 from .._runtime.tasks import single_threaded_blas
 from ..models.domains import Settings, Tissue, fit_domains
-from ._presets import Preset, apply_preset
+from ._arguments import Preset, apply_preset
 from ._spatial_factors import spatial_factors
 
 _PRESETS: dict[str, dict[str, Any]] = {

@@ -19,7 +19,7 @@ from .._runtime.messages import check_choice, check_count, info
 from .._runtime.sampling import Schedule
 from .._runtime.tasks import single_threaded_blas
 from ..models.projmc2 import MatrixNormal, Settings, fit_factors
-from ._presets import Preset, apply_preset
+from ._arguments import Preset, apply_preset
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "default": {

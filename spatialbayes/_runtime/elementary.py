@@ -1,0 +1,64 @@
+"""exp and log on double-precision `simd.Lanes`, to about 1e-13.
+
+LLVM would call the C library once for each lane, which takes ten times as long.
+"""
+
+from collections.abc import Sequence
+from math import factorial
+from math import log as scalar_log
+from typing import Any
+
+from llvmlite import ir
+from numba.extending import intrinsic
+
+_LN2 = scalar_log(2)
+#: Adding this leaves the nearest whole number in a double's lowest bits.
+_ROUNDER = 1.5 * 2**52
+_MANTISSA_BITS, _EXPONENT_BIAS, _ROOT_HALF_BITS = 52, 1023, 0x3FE6A09E667F3BCD
+
+
+def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
+    result = x.type(coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        product = builder.fmul(result, x, flags=["contract"])
+        result = builder.fadd(product, x.type(coefficient), flags=["contract"])
+    return result
+
+
+@intrinsic
+def exp(_: Any, value: Any) -> Any:
+    """Exponentiate. Arguments are cut at ±300, so that products of results stay normal."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        x, real, whole = args[0], args[0].type, ir.VectorType(ir.IntType(64), value.width)
+        for relation, bound in ((">", real(300.0)), ("<", real(-300.0))):
+            x = builder.select(builder.fcmp_ordered(relation, x, bound), bound, x)
+        shifted = builder.fadd(builder.fmul(x, real(1 / _LN2)), real(_ROUNDER))
+        rest = builder.fsub(x, builder.fmul(builder.fsub(shifted, real(_ROUNDER)), real(_LN2)))
+        exponent = builder.add(builder.bitcast(shifted, whole), whole(_EXPONENT_BIAS))
+        power = builder.bitcast(builder.shl(exponent, whole(_MANTISSA_BITS)), real)
+        series = _polynomial(builder, rest, [1 / factorial(k) for k in range(12)])
+        return builder.fmul(series, power)
+
+    return value(value), generate
+
+
+@intrinsic
+def log(_: Any, value: Any) -> Any:
+    """Take logarithms of positive, normal numbers."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        real, whole = args[0].type, ir.VectorType(ir.IntType(64), value.width)
+        bits = builder.bitcast(args[0], whole)
+        exponent = builder.ashr(builder.sub(bits, whole(_ROOT_HALF_BITS)), whole(_MANTISSA_BITS))
+        rest = builder.bitcast(
+            builder.sub(bits, builder.shl(exponent, whole(_MANTISSA_BITS))), real
+        )
+        ratio = builder.fdiv(builder.fsub(rest, real(1.0)), builder.fadd(rest, real(1.0)))
+        series = _polynomial(builder, builder.fmul(ratio, ratio), [2 / k for k in range(1, 17, 2)])
+        narrow = builder.trunc(exponent, ir.VectorType(ir.IntType(32), value.width))
+        return builder.fadd(
+            builder.fmul(builder.sitofp(narrow, real), real(_LN2)), builder.fmul(ratio, series)
+        )
+
+    return value(value), generate

@@ -1,0 +1,159 @@
+"""One sweep of Metropolis–Hastings moves over a block of genes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._runtime.jit import compiled
+from .problem import LOG_SIZE_RANGE, count_nulls
+from .target import Target, between_lanes, log_likelihood, transport
+
+#: The logistic proposal of log φ has this scale, in standard deviations of the approximation.
+_SIZE_SCALE = 0.65
+#: The share of proposals of log φ that are uniform: towards Poisson, its posterior is a plateau.
+_UNIFORM_SHARE = 0.15
+_WANTED_ACCEPTANCE, _TUNING_RATE = 0.35, 0.1
+JUMP, REDRAW, REFRESH, WALK = range(4)
+
+
+class State(NamedTuple):
+    """One chain. All but the zero inflation has a row for each gene."""
+
+    model: np.ndarray
+    log_variance: np.ndarray
+    log_size: np.ndarray
+    noise: np.ndarray
+    #: What `transport` wrote and returned for this point.
+    fields: np.ndarray
+    log_prior: np.ndarray
+    #: (genes, null or spatial, move): step lengths.
+    steps: np.ndarray
+    #: The last jump's probability of acceptance, under the side that it started from.
+    leaving: np.ndarray
+    zero_inflation: np.ndarray
+
+
+@compiled
+def propose(
+    target: Target, gene: int, spatial: bool, rng: np.random.Generator
+) -> tuple[int, float, float]:
+    """Draw a model on one side, with its log σ² and log φ."""
+    cells, (low, high) = target.proposals.cells[gene], target.priors.log_variance_range
+    n_cells, left = cells.shape[1], rng.random()
+    split = n_cells * count_nulls(target.priors)
+    index, last = (split, cells.size - 1) if spatial else (0, split - 1)
+    flat = cells.ravel()
+    while index < last and left >= flat[index]:
+        left, index = left - flat[index], index + 1
+    model, log_variance = (
+        index // n_cells,
+        low + (high - low) * (index % n_cells + rng.random()) / n_cells,
+    )
+    center, scale = _size_proposal(target, gene, model, log_variance)
+    share = min(max(rng.random(), 1e-300), 1 - 1e-16)
+    if rng.random() < _UNIFORM_SHARE:
+        least = min(center, 2.0) - 1
+        return model, log_variance, least + share * (LOG_SIZE_RANGE[1] - least)
+    return model, log_variance, center + scale * math.log(share / (1 - share))
+
+
+@compiled
+def _size_proposal(
+    target: Target, gene: int, model: int, log_variance: float
+) -> tuple[float, float]:
+    (lane, upper), centers = (
+        between_lanes(target.priors, log_variance),
+        target.proposals.log_size[gene, model],
+    )
+    # A field with short range trades σ² against 1/φ, one for one.
+    center = -math.log(
+        (1 - upper) * math.exp(-centers[lane]) + upper * math.exp(-centers[lane + 1])
+    )
+    return center, _SIZE_SCALE * target.proposals.log_size_sd[gene, model, lane + (upper > 0.5)]
+
+
+@compiled
+def log_proposal(
+    target: Target, gene: int, model: int, log_variance: float, log_size: float
+) -> float:
+    """Return the log density of `propose`, up to a constant."""
+    cells, (low, high) = target.proposals.cells[gene, model], target.priors.log_variance_range
+    cell = min(int((log_variance - low) / (high - low) * len(cells)), len(cells) - 1)
+    center, scale = _size_proposal(target, gene, model, log_variance)
+    tail, least = math.exp(-abs(log_size - center) / scale), min(center, 2.0) - 1
+    density = (1 - _UNIFORM_SHARE) * tail / (scale * (1 + tail) ** 2)
+    density += _UNIFORM_SHARE * (log_size >= least) / (LOG_SIZE_RANGE[1] - least)
+    return math.log(cells[cell]) + math.log(density + 1e-300)
+
+
+@compiled
+def sweep(
+    target: Target, log_odds: np.ndarray, state: State, tune: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """Update each gene in place, and return how many of each location's zeros are extra ones.
+
+    The moves are a jump to the other side, a fresh draw on the same side, a small change of all ε
+    (Crank–Nicolson), and a random walk of σ² and φ that carries the field along.
+    """
+    (n, p), bounds, inflation = (
+        target.sites.design.shape,
+        target.layout.rank_bounds,
+        state.zero_inflation,
+    )
+    noise, fields, extra = np.empty(state.noise.shape[1]), np.empty((2, n)), np.zeros(n)
+    n_nulls = count_nulls(target.priors)
+    for gene in range(len(state.model)):
+        current = log_likelihood(
+            target, gene, state.fields[gene, 1], state.log_size[gene], inflation
+        )
+        for move in range(4):
+            old = state.model[gene], state.log_variance[gene], state.log_size[gene]
+            (model, log_variance, log_size), side = old, int(old[0] >= n_nulls)
+            step, kept, ratio = state.steps[gene, side, move], 0.0, 0.0
+            if move <= REDRAW:
+                model, log_variance, log_size = propose(target, gene, (move == JUMP) != side, rng)
+                ratio = log_proposal(target, gene, old[0], old[1], old[2])
+                ratio += log_odds[gene] * (int(model >= n_nulls) - side)
+                ratio -= log_proposal(target, gene, model, log_variance, log_size)
+            elif move == REFRESH:
+                kept = math.sqrt(1 - step * step)
+            else:
+                kept, scale = 1.0, 3 * step
+                log_variance += scale * rng.standard_normal()
+                log_size += scale * rng.standard_normal()
+            used, fresh = p + bounds[model + 1] - bounds[model], math.sqrt(1 - kept * kept)
+            for j in range(used):
+                noise[j] = kept * state.noise[gene, j] + (fresh and fresh * rng.standard_normal())
+            prior = transport(target, gene, model, log_variance, log_size, noise, fields)
+            likelihood = probability = 0.0
+            if prior > -np.inf:
+                likelihood = log_likelihood(target, gene, fields[1], log_size, inflation)
+                ratio += likelihood + prior - current - state.log_prior[gene]
+                probability = math.exp(min(ratio, 0.0)) if math.isfinite(ratio) else 0.0
+            if rng.random() < probability:
+                state.model[gene], state.log_variance[gene] = model, log_variance
+                state.log_size[gene], state.log_prior[gene], current = log_size, prior, likelihood
+                for j in range(used):
+                    state.noise[gene, j] = noise[j]
+                for i in range(n):
+                    state.fields[gene, 0, i], state.fields[gene, 1, i] = fields[0, i], fields[1, i]
+            if move == JUMP:
+                state.leaving[gene, side], state.leaving[gene, 1 - side] = probability, 0.0
+            elif tune:
+                factor = math.exp(_TUNING_RATE * (probability - _WANTED_ACCEPTANCE))
+                state.steps[gene, side, move] = min(step * factor, 1.0)
+        _draw_extra_zeros(target, gene, state, rng, extra)
+    return extra
+
+
+@compiled
+def _draw_extra_zeros(
+    target: Target, gene: int, state: State, rng: np.random.Generator, extra: np.ndarray
+) -> None:
+    size = math.exp(state.log_size[gene])
+    for i, share in enumerate(state.zero_inflation):
+        if target.counts[gene, i] == 0 and share > 0:
+            mean = math.exp(min(state.fields[gene, 1, i] + target.sites.offset[i], 300.0))
+            true_zero = (1 - share) * math.exp(-size * math.log(1 + mean / size))
+            extra[i] += rng.random() * (share + true_zero) < share

@@ -1,0 +1,163 @@
+"""The exact posterior density of one gene, in the sampler's coordinates.
+
+A point is a model, log σ², log φ and standard noise ε. The proposal's Gaussian carries ε to the
+coefficients and the field, so a change of σ² or of the model moves the whole field with it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._runtime.jit import compiled
+from ..._runtime.simd import GENES as LANES
+from .basis import Layout
+from .problem import LOG_SIZE_RANGE, Priors, Sites, coefficient_variance
+from .proposal import Proposal
+
+
+class Target(NamedTuple):
+    """A block of genes, and all that stays fixed while it is sampled."""
+
+    #: (genes, locations), and each gene's distinct positive counts and their numbers, padded.
+    counts: np.ndarray
+    distinct: np.ndarray
+    repeats: np.ndarray
+    sites: Sites
+    priors: Priors
+    #: The log prior of each model given the indicator.
+    log_model_prior: np.ndarray
+    layout: Layout
+    proposals: Proposal
+
+
+@compiled
+def between_lanes(priors: Priors, log_variance: float) -> tuple[int, float]:
+    """Return the lane below a value of log σ², and the weight of the one above."""
+    low, high = priors.log_variance_range
+    position = (log_variance - low) / (high - low) * (LANES - 1)
+    lane = min(max(int(position), 0), LANES - 2)
+    return lane, position - lane
+
+
+@compiled
+def log_likelihood(
+    target: Target, gene: int, log_mean: np.ndarray, log_size: float, inflation: np.ndarray
+) -> float:
+    """Return the log likelihood, less the terms that only the counts and π decide."""
+    size, total, zeros = math.exp(log_size), 0.0, 1.0
+    for k in range(target.distinct.shape[1]):
+        if target.repeats[gene, k] > 0:
+            count = target.distinct[gene, k]
+            term = math.lgamma(count + size) - math.lgamma(size) - count * log_size
+            total += target.repeats[gene, k] * term
+    for i in range(len(log_mean)):
+        count, value = target.counts[gene, i], log_mean[i] + target.sites.offset[i]
+        term = -(count + size) * math.log(1 + math.exp(min(value - log_size, 300.0)))
+        if count > 0:
+            total += count * value + term
+        else:
+            zeros *= inflation[i] + (1 - inflation[i]) * math.exp(max(term, -200.0))
+            if zeros < 1e-100:
+                total, zeros = total + math.log(zeros), 1.0
+    return total + math.log(zeros)
+
+
+@compiled
+def transport(
+    target: Target,
+    gene: int,
+    model: int,
+    log_variance: float,
+    log_size: float,
+    noise: np.ndarray,
+    out: np.ndarray,
+) -> float:
+    """Write the field and the log normalised mean to the rows of `out`.
+
+    Return the log of prior density times Jacobian, over the standard normal density of ε.
+    """
+    priors, proposals, design = target.priors, target.proposals, target.sites.design
+    if not priors.log_variance_range[0] <= log_variance <= priors.log_variance_range[1]:
+        return -np.inf
+    if not LOG_SIZE_RANGE[0] <= log_size <= LOG_SIZE_RANGE[1]:
+        return -np.inf
+    variance, (lane, upper), p = (
+        math.exp(log_variance),
+        between_lanes(priors, log_variance),
+        design.shape[1],
+    )
+    first = target.layout.rank_bounds[model]
+    rank = target.layout.rank_bounds[model + 1] - first
+    curvature, cross = proposals.curvature[gene, first:], proposals.cross[gene, first:]
+    below, above = proposals.field_slope[gene, lane], proposals.field_slope[gene, lane + 1]
+    prior_variance = coefficient_variance(priors, variance)
+    total = target.log_model_prior[model] - p * math.log(prior_variance) / 2
+    total -= priors.variance_shape * log_variance + priors.variance_scale / variance
+    total += priors.size_shape * log_size - priors.size_rate * math.exp(log_size)
+
+    # The coefficients, with the field integrated out.
+    dilution = proposals.dilution[gene, model]
+    strength = 1 / (dilution[0] + dilution[1] * math.exp(-log_size))
+    shares = strength * (1 - upper), strength * upper
+    lower, beta = proposals.gram[gene, model].copy(), np.empty(p)
+    slopes, shrunk = np.empty(rank), np.empty(rank)
+    for a in range(p):
+        beta[a] = shares[0] * proposals.coefficient_slope[gene, model, lane, a]
+        beta[a] += shares[1] * proposals.coefficient_slope[gene, model, lane + 1, a]
+        for b in range(p):
+            lower[a, b] *= strength
+    for j in range(rank):
+        slopes[j] = shares[0] * below[first + j] + shares[1] * above[first + j]
+        shrunk[j] = variance / (1 + variance * strength * curvature[j])
+        for a in range(p):
+            weight = strength * cross[j, a] * shrunk[j]
+            if weight != 0:
+                beta[a] -= weight * slopes[j]
+                for b in range(a + 1):
+                    lower[a, b] -= weight * strength * cross[j, b]
+    for a in range(p):
+        for b in range(a + 1):
+            for c in range(b):
+                lower[a, b] -= lower[a, c] * lower[b, c]
+            if b < a:
+                lower[a, b] /= lower[b, b]
+                beta[a] -= lower[a, b] * beta[b]
+        lower[a, a] = math.sqrt(max(lower[a, a], 0.0) + 1 / prior_variance)
+        beta[a] /= lower[a, a]
+    for a in range(p - 1, -1, -1):
+        beta[a] += noise[a]
+        for b in range(a + 1, p):
+            beta[a] -= lower[b, a] * beta[b]
+        beta[a] /= lower[a, a]
+        total += (noise[a] ** 2 - beta[a] ** 2 / prior_variance) / 2 - math.log(lower[a, a])
+
+    weights, product = np.empty(rank, np.float32), 1.0
+    for j in range(rank):
+        for a in range(p):
+            slopes[j] -= strength * cross[j, a] * beta[a]
+        weights[j] = value = slopes[j] * shrunk[j] + noise[p + j] * math.sqrt(shrunk[j])
+        total += (noise[p + j] ** 2 - value * value / variance) / 2
+        product *= shrunk[j] / variance
+        if product < 1e-200:
+            total, product = total + math.log(product) / 2, 1.0
+    _write_fields(target, gene, model, weights, beta, out)
+    return total + math.log(product) / 2
+
+
+@compiled
+def _write_fields(
+    target: Target, gene: int, model: int, weights: np.ndarray, beta: np.ndarray, out: np.ndarray
+) -> None:
+    layout, design, used = target.layout, target.sites.design, 0
+    white = model == target.priors.flat_null and target.priors.white_null
+    binned = weights if white else np.zeros(len(design), np.float32)
+    for tile in range(layout.tile_bounds[model], layout.tile_bounds[model + 1]):
+        first, size, rank, start = layout.tiles[tile]
+        vectors = target.proposals.vectors[gene, start : start + rank * size].reshape(rank, size)
+        np.dot(weights[used : used + rank], vectors, binned[first : first + size])
+        used += rank
+    for i in range(len(design)):
+        out[0, i] = out[1, i] = binned[layout.labels[model, i]]
+        for a in range(len(beta)):
+            out[1, i] += design[i, a] * beta[a]

@@ -1,0 +1,182 @@
+"""Plots of the count model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.ticker import ScalarFormatter
+
+from .. import get
+from .._data.design import as_names
+from .._data.display import display_values
+from .._data.genes import find_genes
+from .._data.slots import read_result
+from .._runtime.messages import check_count
+from ._maps import Map, color_scale, draw_maps
+from ._style import BLUE, GREEN, GREY, ORANGE, AxesLike, chart, finish, label_points, legend_above
+from ._tissue import read_tissue
+
+
+def boost_gp(
+    adata: AnnData,
+    genes: str | Sequence[str] | None = None,
+    *,
+    key: str = "boost_gp",
+    n_genes: int = 10,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes:
+    """Plot each gene's probability of being spatial against the size of its pattern.
+
+    Parameters
+    ----------
+    adata
+        After :func:`spatialbayes.tl.boost_gp`.
+    genes
+        The genes to name; by default the `n_genes` selected ones with the strongest evidence.
+    key, n_genes, ax, show
+        As in :func:`spatialbayes.pl.spatial_de`.
+    """
+    table = get.boost_gp(adata, key=key)
+    named = table[table["selected"]].head(n_genes)
+    if genes is not None:
+        named = table.iloc[find_genes(table.index, genes)].dropna(subset="ppi")
+    table, axes = table.dropna(subset="ppi"), chart(ax)
+    groups = {"not selected": (~table["selected"], GREY), "selected": (table["selected"], BLUE)}
+    _scatter_groups(axes, table["effect"], table["ppi"], groups)
+    axes.axhline(0.5, color="0.3", ls="--", lw=0.7)
+    axes.set(ylim=(-0.03, 1.18), yticks=np.linspace(0, 1, 5), ylabel="probability of being spatial")
+    axes.set(xlabel="effect (standard deviation of the pattern, log₂)")
+    label_points(axes, named["effect"].to_numpy(), named["ppi"].to_numpy(), list(named.index))
+    finish(show, ax)
+    return axes
+
+
+def denoised_expression(
+    adata: AnnData,
+    genes: str | Sequence[str] | None = None,
+    *,
+    key: str = "boost_gp",
+    n_genes: int = 4,
+    n_columns: int = 4,
+    cmap: str = "viridis",
+    ax: AxesLike | None = None,
+    show: bool | None = None,
+) -> np.ndarray:
+    """Map each gene's counts beside its denoised expression, on one colour scale.
+
+    Parameters
+    ----------
+    adata
+        After :func:`spatialbayes.tl.boost_gp`.
+    genes
+        The genes to show; by default the `n_genes` with the strongest evidence.
+    key, n_genes, n_columns, cmap, ax, show
+        As in :func:`spatialbayes.pl.spatial_genes`.
+    """
+    check_count("n_genes", n_genes)
+    result, table = read_result(adata, key, "tl.boost_gp"), get.boost_gp(adata, key=key)
+    names = list(table.index[:n_genes]) if genes is None else as_names(genes)
+    if not names:
+        raise ValueError("There is no gene to show. Name at least one in `genes`.")
+    smooth = np.log1p(get.denoised_expression(adata, names, key=key).to_numpy())
+    params = {**result["params"], "size_factors": f"{key}_size_factor"}
+    raw, unit = display_values(adata, names, result | {"params": params})
+    maps = []
+    for fit, counts, fitted in zip(table.loc[names].itertuples(), raw.T, smooth.T, strict=True):
+        colors = color_scale(np.r_[counts, fitted], cmap)
+        caption = "no result" if np.isnan(fit.ppi) else f"denoised, P(spatial) = {fit.ppi:.2f}"
+        length = fit.length_scale if fit.selected else None
+        maps.append(Map(fit.Index, counts, colors, unit, "counts"))
+        maps.append(Map(fit.Index, fitted, colors, unit, caption, length))
+    return draw_maps(read_tissue(adata, params), maps, n_columns, ax, show)
+
+
+def zero_inflation(
+    adata: AnnData,
+    *,
+    key: str = "boost_gp",
+    cmap: str = "magma",
+    ax: AxesLike | None = None,
+    show: bool | None = None,
+) -> np.ndarray:
+    """Map each location's share of extra zeros. Bright regions lose transcripts.
+
+    Parameters
+    ----------
+    adata
+        After :func:`spatialbayes.tl.boost_gp`.
+    key, cmap, ax, show
+        As in :func:`spatialbayes.pl.spatial_genes`.
+    """
+    params = read_result(adata, key, "tl.boost_gp")["params"]
+    shares = adata.obs[f"{key}_zero_inflation"].to_numpy(dtype=float)
+    colors = color_scale(shares, cmap)
+    # From zero, so that differences too small to matter do not look like a pattern.
+    colors.set_clim(0, max(np.nanpercentile(shares, 99), 0.1))
+    item = Map("Extra zeros", shares, colors, "share", f"mean {np.nanmean(shares):.1%}")
+    return draw_maps(read_tissue(adata, params), [item], 4, ax, show, zoom=1.5)
+
+
+def boost_gp_agreement(
+    adata: AnnData,
+    *,
+    key: str = "boost_gp",
+    spatial_de_key: str = "spatial_de",
+    n_genes: int = 6,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes:
+    """Plot the evidence of the two tests against each other, coloured by which selects a gene.
+
+    Parameters
+    ----------
+    adata
+        After :func:`spatialbayes.tl.boost_gp` and :func:`spatialbayes.tl.spatial_de`.
+    key, spatial_de_key
+        The tools' `key_added`.
+    n_genes
+        How many to name of the strongest genes that only one test selects.
+    ax, show
+        As in :func:`spatialbayes.pl.spatial_de`.
+    """
+    fdr = read_result(adata, spatial_de_key, "tl.spatial_de")["params"]["fdr"]
+    other = get.spatial_de(adata, key=spatial_de_key).dropna(subset="qval")
+    table = get.boost_gp(adata, key=key).dropna(subset="ppi")
+    table = table[table.index.isin(other.index)]
+    if table.empty:
+        raise ValueError("No gene has a result from both tests. Run them on the same genes.")
+    other, axes = other.loc[table.index], chart(ax)
+    x, y, ours, theirs = (
+        -other["log10_pval"],
+        table["log_bf"],
+        table["selected"],
+        other["qval"] < fdr,
+    )
+    groups = {
+        "neither": (~ours & ~theirs, GREY),
+        "both": (ours & theirs, BLUE),
+        "spatial_de only": (~ours & theirs, ORANGE),
+        "boost_gp only": (ours & ~theirs, GREEN),
+    }
+    _scatter_groups(axes, x, y, groups)
+    for values, scale, axis in ((x, axes.set_xscale, axes.xaxis), (y, axes.set_yscale, axes.yaxis)):
+        if values.abs().max() > 30:
+            scale("symlog", linthresh=10, linscale=1.5)
+            axis.set_major_formatter(ScalarFormatter())
+    axes.set(xlabel="spatial_de: −log₁₀ p", ylabel="boost_gp: log Bayes factor", xlim=(-0.3, None))
+    named = np.maximum(x * np.log(10), y)[ours != theirs].nlargest(n_genes).index
+    label_points(axes, x[named].to_numpy(), y[named].to_numpy(), list(named))
+    finish(show, ax)
+    return axes
+
+
+def _scatter_groups(
+    ax: Axes, x: pd.Series, y: pd.Series, groups: dict[str, tuple[pd.Series, str]]
+) -> None:
+    for label, (members, color) in groups.items():
+        points = ax.scatter(x[members], y[members], 12, color, linewidths=0)
+        points.set(alpha=0.7, rasterized=True, label=f"{label} ({members.sum():,})")
+    legend_above(ax, n_columns=2)

@@ -1,0 +1,46 @@
+"""Arguments that tools share: presets, length scales and priors."""
+
+from collections.abc import Collection, Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from .._runtime.messages import check_choice
+
+Preset = Literal["default", "published"]
+
+
+def apply_preset(
+    presets: Mapping[str, Mapping[str, Any]], preset: str, **given: Any
+) -> dict[str, Any]:
+    """Return a preset's settings, overridden by each argument that is not None."""
+    check_choice("preset", preset, presets)
+    return {
+        **presets[preset],
+        **{name: value for name, value in given.items() if value is not None},
+    }
+
+
+def checked_scales(length_scales: Any) -> Any:
+    """Return the name of a grid, or sorted positive numbers."""
+    if isinstance(length_scales, str):
+        check_choice("length_scales", length_scales, ("auto", "published"))
+        return length_scales
+    values = np.unique(np.asarray(length_scales, dtype=np.float64))
+    if values.size == 0 or not (np.isfinite(values) & (values > 0)).all():
+        raise ValueError(f"`length_scales` must be positive numbers, not {length_scales!r}.")
+    return values
+
+
+def checked_prior(argument: str, value: Any, names: Collection[str] = ()) -> Any:
+    """Return one of `names`, or a prior's two parameters in a form that can be stored."""
+    if isinstance(value, str) and value in names:
+        return value
+    pair = np.asarray(value)
+    if (
+        pair.shape != (2,)
+        or pair.dtype.kind not in "iuf"
+        or not np.all((pair > 0) & (pair < np.inf))
+    ):
+        raise ValueError(f"`{argument}` must be two positive numbers, not {value!r}.")
+    return pair.astype(np.float64)
