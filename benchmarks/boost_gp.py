@@ -91,10 +91,11 @@ def null_tissues(adata, rng):
 def nulls():
     rng = np.random.default_rng(0)
     header("Tissue", "Null", "Preset", "Genes", "Selected", "p < 0.05", "p < 0.001")
-    for name in ("mob_rep11", "visium_breast_crop", "xenium_breast_crop_17k"):
+    tissues = {"mob_rep11": 4000, "visium_breast_crop": 2000, "xenium_breast_crop_17k": 100}
+    for name, count in tissues.items():
         for kind, adata in null_tissues(real_tissue(name), rng):
             for preset in METHODS[: 1 + (name == "mob_rep11")]:
-                mask = rng.permutation(adata.n_vars) < (5000 if name == "mob_rep11" else 3000)
+                mask = rng.permutation(adata.n_vars) < count
                 table = fitted(adata, mask_var=mask, preset=preset).dropna(subset="pval")
                 rates = [np.mean(table["pval"] < level) for level in (0.05, 0.001)]
                 row(name, kind, preset, len(table), table["selected"].sum(), *rates)

@@ -53,6 +53,17 @@ def _genes(run: _Run) -> str:
     return f"{len(get.spatial_de(run.adata, fdr=0.05)):,} genes are spatially variable at q < 0.05."
 
 
+def _counts(run: _Run) -> str:
+    tl.boost_gp(run.adata, covariates=run.options.covariates, **run.common)
+    table = get.boost_gp(run.adata)
+    run.table("boost_gp", table.rename_axis("gene").reset_index())
+    for plot in (pl.boost_gp, pl.denoised_expression, pl.zero_inflation):
+        run.figure(plot)
+    if "genes" in run.options.steps:
+        run.figure(pl.boost_gp_agreement)
+    return f"The count model selects {table['selected'].sum():,} genes."
+
+
 def _factors(run: _Run) -> str:
     options = run.options
     tl.spatial_factors(run.adata, options.n_factors, covariates=options.covariates, **run.common)
@@ -95,7 +106,13 @@ def _network(run: _Run) -> str:
     return f"The network has {graph.number_of_edges()} edges among {len(graph)} genes."
 
 
-_STEPS = {"genes": _genes, "factors": _factors, "domains": _domains, "network": _network}
+_STEPS = {
+    "genes": _genes,
+    "boost_gp": _counts,
+    "factors": _factors,
+    "domains": _domains,
+    "network": _network,
+}
 
 
 def run(options: Namespace) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from . import SpatialBayesWarning, __version__
 
 __all__ = ["main"]
-_STEPS = ("genes", "factors", "domains", "network")
+_STEPS = ("genes", "boost_gp", "factors", "domains", "network")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -29,7 +29,11 @@ def _parser() -> argparse.ArgumentParser:
         "-o", "--output", type=Path, required=True, metavar="DIR", help="where to write"
     )
     run.add_argument(
-        "--steps", nargs="+", choices=_STEPS, default=_STEPS, help="what to run (default: all)"
+        "--steps",
+        nargs="+",
+        choices=_STEPS,
+        default=[step for step in _STEPS if step != "boost_gp"],
+        help="what to run (default: all but boost_gp)",
     )
     run.add_argument("--n-factors", type=int, metavar="N", help="default: from the data")
     run.add_argument("--n-domains", type=int, metavar="N", help="default: from the data")

@@ -38,6 +38,7 @@ NEEDS = {
 #: The arguments that `get` and `pl` functions cannot do without.
 REQUIRED = {
     "cell_correlations": lambda adata: [[0, 5]],
+    "denoised_expression": lambda adata: [adata.var_names[:2]],
     "spatial_expression": lambda adata: [adata.uns["spatial_factors"]["genes"].index[:2]],
 }
 

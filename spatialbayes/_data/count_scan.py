@@ -94,18 +94,12 @@ class _Job:
     def _sample(self, genes: np.ndarray, fitted: dict[int, tuple[Counts, Fit]], scan: Scan) -> None:
         assert self.sampling is not None
         basis, zero_model, schedule = self.sampling
-        own = np.zeros_like(zero_model.tallies)
-        for column, (counts, plain) in fitted.items():
-            if genes[column] in zero_model.genes:
-                zeros.add_gene(own, counts.values, zero_model.sites, plain.estimate)
-        # The genes outside the block act on π as a prior.
-        others = zeros.posterior_moments(np.maximum(zero_model.tallies - own, 0), zero_model.prior)
         seed = np.random.SeedSequence([schedule.seed, int(genes[0])]).generate_state(1)[0]
         sampled = sample_block(
             self.laplace,
             basis,
             list(fitted.values()),
-            zeros.matching_beta(others),
+            zero_model.prior_without(genes),
             replace(schedule, seed=int(seed)),
             denoise=self.denoise,
             n_jobs=self.n_jobs,

@@ -1,19 +1,25 @@
 """What the count model needs of each location: depth, design and the share of extra zeros."""
 
-from dataclasses import dataclass
-from functools import partial, reduce
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Literal
 
 import numpy as np
+from scipy import sparse
 
 from .._runtime.simd import GENES
 from .._runtime.tasks import run_tasks, spans
 from ..models.boostgp import Priors, Sites, fit_without_field, tally, white_level, zeros
+from ..vecchia._nearby import nearby
 from .expression import OK, Expression
 
 #: Extra zeros are estimated from the most abundant genes, which hold nearly all the information.
 _MOST_GENES = 1000
 _MOST_ROUNDS, _TOLERANCE, _FIRST_GUESS = 12, 2e-3, 0.05
+#: Their regressions are fitted at about this many locations.
+_FITTED_LOCATIONS = 3000
+#: A gene's local level is its count in this many neighbours, shrunk by this many counts.
+_NEIGHBORS, _PSEUDOCOUNT = 12, 2.0
 #: Tasks each return a tally, so large tissues get few of them.
 _TALLY_VALUES = 2**22
 
@@ -22,11 +28,55 @@ _TALLY_VALUES = 2**22
 class ZeroModel:
     """The locations, and the evidence behind their zero inflation."""
 
+    expression: Expression
+    priors: Priors
+    #: Sums over each location's neighbours.
+    surroundings: sparse.csr_array
     sites: Sites
-    prior: tuple[float, float]
-    #: The genes that were tallied, and their tallies.
-    genes: np.ndarray
-    tallies: np.ndarray
+    prior: tuple[float, float] = (1.0, 1.0)
+    #: The genes that were tallied, each one's coefficients and log φ, and their tallies.
+    genes: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    estimates: np.ndarray = field(default_factory=lambda: np.empty(0))
+    tallies: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    def prior_without(self, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return what all other genes say of each location's π, as a beta distribution."""
+        own = self.tally(np.flatnonzero(np.isin(self.genes, genes)))[0]
+        others = np.maximum(self.tallies - own, 0)
+        return zeros.matching_beta(zeros.posterior_moments(others, self.prior))
+
+    def tally(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Refit some of `genes`, and return their tallies and estimates."""
+        sites, estimates, n = self.sites, self.estimates[positions], len(self.sites.offset)
+        # A section keeps its first location, however small it is.
+        firsts = sites.design[:, : sites.n_sections].argmax(axis=0)
+        some = np.union1d(np.arange(0, n, max(1, n // _FITTED_LOCATIONS)), firsts)
+        few = sites._replace(design=sites.design[some], zero_inflation=sites.zero_inflation[some])
+        exposure = (1 - sites.zero_inflation) * np.exp(sites.offset)
+        expected = self.surroundings @ exposure / exposure.sum()
+        tallies, white = zeros.empty_tallies(n), white_level(len(some))
+        for span in spans(len(positions), GENES):
+            block, status = self.expression.read_raw(self.genes[positions[span]])
+            around = self.surroundings @ block
+            for column in np.flatnonzero(status == OK):
+                counts, estimate = block[:, column].astype(float), estimates[span.start + column]
+                # The neighbours stand in for the gene's field, or its silence in one region of
+                # the tissue would count as extra zeros there.
+                level = (around[:, column] + _PSEUDOCOUNT) / (
+                    expected * counts.sum() + _PSEUDOCOUNT
+                )
+                offset = sites.offset + np.log(level)
+                start = estimate if np.isfinite(estimate).all() else None
+                estimate[:] = fit_without_field(
+                    tally(counts[some]),
+                    few._replace(offset=offset[some]),
+                    self.priors,
+                    white,
+                    start,
+                ).estimate
+                if np.isfinite(estimate).all():
+                    zeros.add_gene(tallies, counts, sites._replace(offset=offset), estimate)
+        return tallies, estimates
 
 
 def count_sites(expression: Expression, depth: np.ndarray, zero_inflation: np.ndarray) -> Sites:
@@ -60,33 +110,21 @@ def fit_zero_model(
     )
     genes = np.sort(np.argsort(-totals, kind="stable")[: min(_MOST_GENES, np.sum(totals > 0))])
     n_tasks = int(np.clip(_TALLY_VALUES // len(depth), 2, 16))
-    groups = spans(len(genes), -(-len(genes) // n_tasks))
+    groups = np.array_split(np.arange(len(genes)), min(n_tasks, len(genes)))
     sites = count_sites(expression, depth, np.full(len(depth), _FIRST_GUESS))
     estimates = np.full((len(genes), sites.design.shape[1] + 1), np.nan)
+    locations = expression.locations
+    surroundings = _NEIGHBORS * nearby(locations.coords, locations.sections, _NEIGHBORS)
+    model = ZeroModel(expression, priors, surroundings, sites, genes=genes, estimates=estimates)
     for _ in range(_MOST_ROUNDS):
-        work = partial(_tally_genes, expression, sites, priors)
-        tasks = [(genes[group], estimates[group]) for group in groups]
-        parts, found = zip(*run_tasks(work, tasks, n_jobs=n_jobs), strict=True)
-        tallies, estimates = reduce(np.add, parts), np.concatenate(found)
+        parts, found = zip(*run_tasks(model.tally, groups, n_jobs=n_jobs), strict=True)
+        tallies, before = reduce(np.add, parts), model.sites.zero_inflation
         prior = zeros.fitted_prior(tallies) if isinstance(zero_prior, str) else zero_prior
-        before, shares = sites.zero_inflation, zeros.posterior_moments(tallies, prior)[0]
+        shares = zeros.posterior_moments(tallies, prior)[0]
         sites = count_sites(expression, depth / (1 - shares * restore_depth), shares)
+        model = replace(
+            model, sites=sites, prior=prior, estimates=np.vstack(found), tallies=tallies
+        )
         if np.abs(shares - before).mean() < _TOLERANCE:
             break
-    return ZeroModel(sites, prior, genes[np.isfinite(estimates).all(axis=1)], tallies)
-
-
-def _tally_genes(
-    expression: Expression, sites: Sites, priors: Priors, task: tuple[np.ndarray, np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    (genes, starts), n = task, len(sites.offset)
-    tallies, white, estimates = zeros.empty_tallies(n), white_level(n), np.full_like(starts, np.nan)
-    for span in spans(len(genes), GENES):
-        block, status = expression.read_raw(genes[span])
-        for column in np.flatnonzero(status == OK):
-            counts, row = tally(block[:, column]), span.start + column
-            start = starts[row] if np.isfinite(starts[row]).all() else None
-            estimates[row] = fit_without_field(counts, sites, priors, white, start).estimate
-            if np.isfinite(estimates[row]).all():
-                zeros.add_gene(tallies, counts.values, sites, estimates[row])
-    return tallies, estimates
+    return model

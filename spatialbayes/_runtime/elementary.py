@@ -1,4 +1,4 @@
-"""exp and log on double-precision `simd.Lanes`, to about 1e-13.
+"""exp and log on double-precision `simd.Lanes`, to about 1e-10.
 
 LLVM would call the C library once for each lane, which takes ten times as long.
 """
@@ -18,11 +18,16 @@ _MANTISSA_BITS, _EXPONENT_BIAS, _ROOT_HALF_BITS = 52, 1023, 0x3FE6A09E667F3BCD
 
 
 def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
-    result = x.type(coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        product = builder.fmul(result, x, flags=["contract"])
-        result = builder.fadd(product, x.type(coefficient), flags=["contract"])
-    return result
+    """Evaluate by Estrin's scheme, whose steps do not wait for each other."""
+    terms = [x.type(coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        joined = [
+            builder.fadd(builder.fmul(high, x, flags=["contract"]), low, flags=["contract"])
+            for low, high in pairs
+        ]
+        terms, x = joined + terms[2 * len(joined) :], builder.fmul(x, x)
+    return terms[0]
 
 
 @intrinsic
@@ -37,7 +42,7 @@ def exp(_: Any, value: Any) -> Any:
         rest = builder.fsub(x, builder.fmul(builder.fsub(shifted, real(_ROUNDER)), real(_LN2)))
         exponent = builder.add(builder.bitcast(shifted, whole), whole(_EXPONENT_BIAS))
         power = builder.bitcast(builder.shl(exponent, whole(_MANTISSA_BITS)), real)
-        series = _polynomial(builder, rest, [1 / factorial(k) for k in range(12)])
+        series = _polynomial(builder, rest, [1 / factorial(k) for k in range(10)])
         return builder.fmul(series, power)
 
     return value(value), generate
@@ -55,7 +60,7 @@ def log(_: Any, value: Any) -> Any:
             builder.sub(bits, builder.shl(exponent, whole(_MANTISSA_BITS))), real
         )
         ratio = builder.fdiv(builder.fsub(rest, real(1.0)), builder.fadd(rest, real(1.0)))
-        series = _polynomial(builder, builder.fmul(ratio, ratio), [2 / k for k in range(1, 17, 2)])
+        series = _polynomial(builder, builder.fmul(ratio, ratio), [2 / k for k in range(1, 13, 2)])
         narrow = builder.trunc(exponent, ir.VectorType(ir.IntType(32), value.width))
         return builder.fadd(
             builder.fmul(builder.sitofp(narrow, real), real(_LN2)), builder.fmul(ratio, series)

@@ -47,9 +47,11 @@ def boost_gp(
     groups = {"not selected": (~table["selected"], GREY), "selected": (table["selected"], BLUE)}
     _scatter_groups(axes, table["effect"], table["ppi"], groups)
     axes.axhline(0.5, color="0.3", ls="--", lw=0.7)
-    axes.set(ylim=(-0.03, 1.18), yticks=np.linspace(0, 1, 5), ylabel="probability of being spatial")
+    axes.set(ylim=(-0.03, 1.25), yticks=np.linspace(0, 1, 5), ylabel="probability of being spatial")
     axes.set(xlabel="effect (standard deviation of the pattern, log₂)")
-    label_points(axes, named["effect"].to_numpy(), named["ppi"].to_numpy(), list(named.index))
+    label_points(
+        axes, named["effect"].to_numpy(), named["ppi"].to_numpy(), list(named.index), above=True
+    )
     finish(show, ax)
     return axes
 
@@ -125,7 +127,7 @@ def boost_gp_agreement(
     *,
     key: str = "boost_gp",
     spatial_de_key: str = "spatial_de",
-    n_genes: int = 6,
+    n_genes: int = 4,
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes:

@@ -60,7 +60,9 @@ def finish(show: bool | None, ax: AxesLike | None) -> None:
         plt.show()
 
 
-def label_points(ax: Axes, x: np.ndarray, y: np.ndarray, labels: Sequence[str]) -> None:
+def label_points(
+    ax: Axes, x: np.ndarray, y: np.ndarray, labels: Sequence[str], *, above: bool = False
+) -> None:
     """Name points, each at the nearest spot that covers no other name or named point."""
     ax.figure.draw_without_rendering()  # type: ignore[union-attr]
     pixels, point = ax.transData.transform(np.column_stack([x, y])), ax.figure.dpi / 72
@@ -68,6 +70,8 @@ def label_points(ax: Axes, x: np.ndarray, y: np.ndarray, labels: Sequence[str]) 
     if legend := ax.get_legend():
         taken.append(legend.get_window_extent())
     angles = np.pi * np.array([0, 1, 0.25, 0.75, -0.25, -0.75, 0.5, -0.5])
+    if above:
+        angles = np.pi * np.array([0.5, 0.35, 0.65, 0.2, 0.8])
     directions = np.column_stack([np.cos(angles), np.sin(angles)])
     for at, position, label in zip(pixels, zip(x, y, strict=True), labels, strict=True):
         half = np.array([2.6 * len(plain(label)) + 1, 5])

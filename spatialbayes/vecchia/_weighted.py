@@ -39,14 +39,14 @@ def neighbor_correlations(points: np.ndarray, neighbors: np.ndarray, kernel: Ker
 def solve_weighted(
     neighbors: np.ndarray,
     correlations: np.ndarray,
-    scales: np.ndarray,
+    inverse_scales: np.ndarray,
     columns: np.ndarray,
     solved: np.ndarray,
     diagonal: np.ndarray,
 ) -> np.ndarray:
-    """Write B⁻¹·`columns` to `solved` and the diagonal of B⁻¹ to `diagonal`; return log|B|.
+    """Add B⁻¹·`columns` to `solved` and the diagonal of B⁻¹ to `diagonal`; return log|B|.
 
-    `scales` holds D, (locations, lanes); `columns` is (locations, columns, lanes).
+    `inverse_scales` holds D⁻¹, (locations, lanes); `columns` is (locations, columns, lanes).
     """
     (n, m), width = neighbors.shape, columns.shape[1]
     stride = (m + _UNROLLED) * LANES
@@ -54,8 +54,6 @@ def solve_weighted(
     lower, row = simd.aligned((m + 1) * stride), simd.aligned(stride)
     own = np.zeros(m * (m + 1) // 2 + _UNROLLED)
     members = np.empty(m + 1, np.int64)
-    inverse_scales = 1 / scales
-    solved[:], diagonal[:] = 0.0, 0.0
     total = simd.fill(0.0, LANES)
     for i in range(n):
         for a in range(m + 1):

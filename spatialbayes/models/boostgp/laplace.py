@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._runtime.simd import GENES as LANES
 from ..._runtime.tasks import run_tasks
-from .likelihood import Fit
+from .likelihood import Fit, workspace
 from .newton import Evidence, fit_lanes
 from .problem import Counts, Priors, Sites, Tissue, count_nulls
 from .scales import Level, build_level, smoother, white_level
@@ -61,7 +61,7 @@ class GeneSummary(NamedTuple):
 
     #: NaN if the fit did not settle.
     log_bayes_factor: float
-    #: Geometric means; `dispersions` is 1/φ without and with the spatial field.
+    #: The geometric mean; and the means of 1/φ without and with the spatial field.
     length_scale: float
     dispersions: np.ndarray
     #: The standard deviation of the mean field over the tissue.
@@ -98,33 +98,47 @@ class Laplace:
         count = count_nulls(self.priors)
         return np.r_[np.full(count, -np.log(count)), self.tissue.log_scale_prior]
 
-    def nulls(self, counts: Counts, plain: Fit) -> Iterator[Component]:
+    def nulls(self, counts: Counts, plain: Fit, work: np.ndarray) -> Iterator[Component]:
         """Yield the models that are not spatial, given the fit without a field."""
         log_prior, rival = self.log_model_prior[0], -np.inf
         if self.priors.flat_null:
             fit = _copy(plain)
-            lanes = _fit_flat(counts, self.sites, self.priors, self.white, fit)
+            lanes = _fit_flat(counts, self.sites, self.priors, self.white, fit, work)
             rival = lanes.value[0] + log_prior
             yield Component(self.white, fit, lanes, rival + self._variance_prior[1], rival)
         if self.priors.white_null:
-            yield self._component(counts, self.white, _copy(plain), log_prior, rival)
+            yield self._component(counts, self.white, _copy(plain), log_prior, rival, work)
 
-    def scales(self, counts: Counts, plain: Fit) -> Iterator[Component]:
+    def scales(self, counts: Counts, plain: Fit, work: np.ndarray) -> Iterator[Component]:
         """Yield the length scales from the longest; each is the start of the next."""
         previous, fit, rival = self.white, plain, -np.inf
         for index in reversed(range(len(self.levels))):
             level, log_prior = self.levels[index], self.tissue.log_scale_prior[index]
             fit = _copy(fit, previous.labels[level.members])
-            found = self._component(counts, level, fit, log_prior, rival)
+            found = self._component(counts, level, fit, log_prior, rival, work)
             previous, rival = level, max(rival, found.lanes.value.max())
             yield found._replace(scale=index)
 
     def _component(
-        self, counts: Counts, level: Level, fit: Fit, log_prior: float, rival: float
+        self,
+        counts: Counts,
+        level: Level,
+        fit: Fit,
+        log_prior: float,
+        rival: float,
+        work: np.ndarray,
     ) -> Component:
         at_lanes, at_cells, variances = self._variance_prior
         lanes = fit_lanes(
-            counts, self.sites, level, self.priors, variances, at_lanes + log_prior, rival, fit
+            counts,
+            self.sites,
+            level,
+            self.priors,
+            variances,
+            at_lanes + log_prior,
+            rival,
+            fit,
+            work,
         )
         cells = _TO_CELLS @ (lanes.value - at_lanes) + at_cells
         top = cells.max()
@@ -132,14 +146,15 @@ class Laplace:
 
     def summarize(self, counts: Counts, plain: Fit, *, denoise: bool) -> GeneSummary:
         """Return the posterior."""
-        null = self._average(self.nulls(counts, plain), denoise)
-        spatial = self._average(self.scales(counts, plain), denoise)
+        work = workspace(self.sites)
+        null = self._average(self.nulls(counts, plain, work), denoise)
+        spatial = self._average(self.scales(counts, plain, work), denoise)
         log_factor = spatial["total"] - null["total"]
         settled = null["doubt"] + spatial["doubt"] < 1 + abs(log_factor) / 20
         return GeneSummary(
             log_factor if settled else np.nan,
             np.exp(spatial["log_scale"]),
-            np.exp([-null["log_size"], -spatial["log_size"]]),
+            np.array([null["dispersion"], spatial["dispersion"]]),
             spread_within(spatial["field"], self.tissue.sections),
             np.array([null["expression"], spatial["expression"]]) if denoise else None,
         )
@@ -149,7 +164,10 @@ class Laplace:
         total, means = -np.inf, dict[str, Any]()
         for found in components:
             total, weights = np.logaddexp(total, found.total), found.weights
-            own = {"log_size": found.fit.log_size @ weights, "doubt": found.lanes.doubt @ weights}
+            own = {
+                "dispersion": np.exp(-found.fit.log_size) @ weights,
+                "doubt": found.lanes.doubt @ weights,
+            }
             if found.scale is not None:
                 own["log_scale"] = np.log(self.tissue.length_scales[found.scale])
                 own["field"] = (found.fit.field @ weights)[found.level.labels]
@@ -199,9 +217,13 @@ def fit_without_field(
     lanes = np.repeat(start[:, None], LANES, axis=1)
     field = np.zeros((len(counts.values), LANES))
     fit = Fit(lanes[:-1], field, field.copy(), lanes[-1])
-    _fit_flat(counts, sites, priors._replace(flat_null=True), white, fit)
+    _fit_flat(counts, sites, priors._replace(flat_null=True), white, fit, workspace(sites))
     return fit
 
 
-def _fit_flat(counts: Counts, sites: Sites, priors: Priors, white: Level, fit: Fit) -> Evidence:
-    return fit_lanes(counts, sites, white, priors, _NO_VARIANCE, np.zeros(LANES), -np.inf, fit)
+def _fit_flat(
+    counts: Counts, sites: Sites, priors: Priors, white: Level, fit: Fit, work: np.ndarray
+) -> Evidence:
+    return fit_lanes(
+        counts, sites, white, priors, _NO_VARIANCE, np.zeros(LANES), -np.inf, fit, work
+    )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._runtime import simd
+from ..._runtime.blocks import empty_block
 from ..._runtime.elementary import exp, log
 from ..._runtime.jit import compiled, inlined
 from ..._runtime.simd import GENES as LANES
@@ -49,12 +50,32 @@ class Expansion(NamedTuple):
     gram: np.ndarray
 
 
+def workspace(sites: Sites) -> np.ndarray:
+    """Return room for a Newton step. Fresh memory at each would cost more than the arithmetic."""
+    n, p = sites.design.shape
+    return empty_block(2 * n * (p + 3), LANES, np.float64)
+
+
 @compiled
-def expand(counts: Counts, sites: Sites, labels: np.ndarray, fit: Fit, smooth: bool) -> Expansion:
-    """Expand about a fit; with `smooth`, averaged over its spread by three-point quadrature."""
+def cleared(work: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """Return rows of a workspace, set to zero."""
+    for at in range(start * LANES, stop * LANES, LANES):
+        simd.store(work, at, simd.fill(0.0, LANES))
+    return work[start:stop]
+
+
+@compiled
+def expand(
+    counts: Counts, sites: Sites, labels: np.ndarray, fit: Fit, smooth: bool, work: np.ndarray
+) -> Expansion:
+    """Expand about a fit; with `smooth`, averaged over its spread by three-point quadrature.
+
+    The result lies in the first half of `work`.
+    """
     (n, p), n_bins = sites.design.shape, len(fit.field)
-    weights, pooled = np.zeros((n_bins, LANES)), np.zeros((n_bins, p + 1, LANES))
-    gram, skews = np.zeros((p, p + 1, LANES)), np.zeros((n_bins, LANES))
+    room, gram = cleared(work, 0, n_bins * (p + 3)), np.zeros((p, p + 1, LANES))
+    weights, skews = room[:n_bins], room[n_bins : 2 * n_bins]
+    pooled = room[2 * n_bins :].reshape(n_bins, p + 1, LANES)
     log_size = simd.load(fit.log_size, 0, LANES)
     size = exp(log_size)
     value = first = second = size * 0.0

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.jit import compiled
+from .exact import extra_zero_probabilities, log_likelihood
 from .problem import LOG_SIZE_RANGE, count_nulls
-from .target import Target, between_lanes, log_likelihood, transport
+from .target import LOG_MEAN, Target, between_lanes, transport
 
 #: The logistic proposal of log φ has this scale, in standard deviations of the approximation.
 _SIZE_SCALE = 0.65
@@ -96,19 +97,16 @@ def sweep(
     The moves are a jump to the other side, a fresh draw on the same side, a small change of all ε
     (Crank–Nicolson), and a random walk of σ² and φ that carries the field along.
     """
-    (n, p), bounds, inflation = (
-        target.sites.design.shape,
-        target.layout.rank_bounds,
-        state.zero_inflation,
-    )
-    noise, fields, extra = np.empty(state.noise.shape[1]), np.empty((2, n)), np.zeros(n)
-    n_nulls = count_nulls(target.priors)
+    (n, p), bounds = target.sites.design.shape, target.layout.rank_bounds
+    inflation, n_nulls, extra = state.zero_inflation, count_nulls(target.priors), np.zeros(n)
+    noise, fields = np.empty(state.noise.shape[1]), np.zeros(state.fields.shape[1:])
+    chances = np.empty((2, len(inflation)))
     for gene in range(len(state.model)):
         current = log_likelihood(
-            target, gene, state.fields[gene, 1], state.log_size[gene], inflation
+            target, gene, _point(state, gene), state.fields[gene], inflation, chances
         )
         for move in range(4):
-            old = state.model[gene], state.log_variance[gene], state.log_size[gene]
+            old = _point(state, gene)
             (model, log_variance, log_size), side = old, int(old[0] >= n_nulls)
             step, kept, ratio = state.steps[gene, side, move], 0.0, 0.0
             if move <= REDRAW:
@@ -128,7 +126,9 @@ def sweep(
             prior = transport(target, gene, model, log_variance, log_size, noise, fields)
             likelihood = probability = 0.0
             if prior > -np.inf:
-                likelihood = log_likelihood(target, gene, fields[1], log_size, inflation)
+                likelihood = log_likelihood(
+                    target, gene, (model, log_variance, log_size), fields, inflation, chances
+                )
                 ratio += likelihood + prior - current - state.log_prior[gene]
                 probability = math.exp(min(ratio, 0.0)) if math.isfinite(ratio) else 0.0
             if rng.random() < probability:
@@ -136,24 +136,43 @@ def sweep(
                 state.log_size[gene], state.log_prior[gene], current = log_size, prior, likelihood
                 for j in range(used):
                     state.noise[gene, j] = noise[j]
-                for i in range(n):
-                    state.fields[gene, 0, i], state.fields[gene, 1, i] = fields[0, i], fields[1, i]
+                for row in range(len(fields)):
+                    for i in range(n):
+                        state.fields[gene, row, i] = fields[row, i]
             if move == JUMP:
                 state.leaving[gene, side], state.leaving[gene, 1 - side] = probability, 0.0
             elif tune:
                 factor = math.exp(_TUNING_RATE * (probability - _WANTED_ACCEPTANCE))
                 state.steps[gene, side, move] = min(step * factor, 1.0)
-        _draw_extra_zeros(target, gene, state, rng, extra)
+        if state.model[gene] == target.white_model:
+            _update_sites(target, gene, state, rng)
+        log_mean = state.fields[gene, LOG_MEAN]
+        extra_zero_probabilities(target, log_mean, state.log_size[gene], inflation, chances[0])
+        for i in range(n):
+            if target.counts[gene, i] == 0:
+                extra[i] += rng.random() < chances[0, i]
     return extra
 
 
 @compiled
-def _draw_extra_zeros(
-    target: Target, gene: int, state: State, rng: np.random.Generator, extra: np.ndarray
-) -> None:
-    size = math.exp(state.log_size[gene])
-    for i, share in enumerate(state.zero_inflation):
-        if target.counts[gene, i] == 0 and share > 0:
-            mean = math.exp(min(state.fields[gene, 1, i] + target.sites.offset[i], 300.0))
-            true_zero = (1 - share) * math.exp(-size * math.log(1 + mean / size))
-            extra[i] += rng.random() * (share + true_zero) < share
+def _point(state: State, gene: int) -> tuple[int, float, float]:
+    return state.model[gene], state.log_variance[gene], state.log_size[gene]
+
+
+@compiled
+def _update_sites(target: Target, gene: int, state: State, rng: np.random.Generator) -> None:
+    """Under the white null, offer each location a new ε, and then choose between ε and −ε."""
+    (n, p), point, fields = target.sites.design.shape, _point(state, gene), state.fields[gene]
+    (model, log_variance, log_size), noise = point, state.noise[gene]
+    offered, old, new = noise.copy(), np.empty((2, fields.shape[1])), np.empty((2, fields.shape[1]))
+    log_likelihood(target, gene, point, fields, state.zero_inflation, old)
+    for i in range(n):
+        offered[p + i] = rng.standard_normal()
+    transport(target, gene, model, log_variance, log_size, offered, fields)
+    log_likelihood(target, gene, point, fields, state.zero_inflation, new)
+    for i in range(n):
+        ratio = new[1, i] - old[1, i] + (offered[p + i] ** 2 - noise[p + i] ** 2) / 2
+        accepted = ratio > -rng.standard_exponential()
+        value, flip = (offered[p + i], new[0, i]) if accepted else (noise[p + i], old[0, i])
+        noise[p + i] = -value if rng.random() < flip else value
+    state.log_prior[gene] = transport(target, gene, model, log_variance, log_size, noise, fields)

@@ -15,7 +15,7 @@ from ..._runtime.jit import compiled
 from ..._runtime.simd import GENES as LANES
 from ...vecchia._weighted import solve_weighted
 from .dispersion import integrate_size
-from .likelihood import Expansion, Fit, expand
+from .likelihood import Expansion, Fit, cleared, expand
 from .problem import Counts, Priors, Sites, coefficient_variance
 from .scales import Level
 
@@ -44,6 +44,7 @@ def fit_lanes(
     log_prior: np.ndarray,
     rival: float,
     fit: Fit,
+    work: np.ndarray,
 ) -> Evidence:
     """Improve `fit` in place. Lanes far below the best, or below `rival`, get less care."""
     value = np.full(LANES, -np.inf)
@@ -53,25 +54,44 @@ def fit_lanes(
     # A lane whose value turns back takes shorter steps.
     damping, change = np.ones(LANES), np.zeros(LANES)
     for step in range(_MOST_STEPS):
-        found = expand(counts, sites, level.labels, fit, variances[-1] > 1e-9)
-        current, information = _move_field(found, level, variances, prior_variance, damping, fit)
+        found = expand(counts, sites, level.labels, fit, variances[-1] > 1e-9, work)
+        current, information = _move_field(
+            found, level, variances, prior_variance, damping, fit, work
+        )
         gain, center, sd = integrate_size(found.totals, information, fit.log_size, priors)
-        best = rival
         for lane in range(LANES):
             current[lane] += gain[lane] + log_prior[lane]
             fit.log_size[lane] += (center[lane] - fit.log_size[lane]) * damping[lane]
             if step > 3 and change[lane] * (current[lane] - value[lane]) < 0:
                 damping[lane] = max(0.7 * damping[lane], 0.2)
             change[lane], value[lane] = current[lane] - value[lane], current[lane]
-            best = max(best, value[lane])
-        done = True
-        for lane in range(LANES):
-            gap = best - value[lane]
-            slack = min(_TOLERANCE * np.exp(min(gap, 20.0) / 2), _TOLERANCE + gap / 4)
-            done &= abs(change[lane]) < slack + _TOLERANCE * n_bins / 5000
-        if done:
+        used = _lanes_that_matter(value, change, rival, _TOLERANCE * (1 + n_bins / 5000))
+        if used:
+            for lane in range(used, LANES):
+                value[lane], change[lane] = min(value[lane], value[lane - 1] - 1), 0.0
             break
     return Evidence(value, sd, np.abs(change))
+
+
+@compiled
+def _lanes_that_matter(
+    value: np.ndarray, change: np.ndarray, rival: float, tolerance: float
+) -> int:
+    """Count the lanes until the evidence has fallen away, or return 0 if any is still moving.
+
+    The largest values of σ² are the slowest to settle, and seldom matter.
+    """
+    used, peak = LANES, value[0]
+    for lane in range(1, LANES):
+        peak = max(peak, value[lane])
+        if value[lane] + 2 * abs(change[lane]) < min(peak - 4, max(peak, rival) - 10):
+            used = lane + 1
+            break
+    for lane in range(used):
+        gap = max(peak, rival) - value[lane]
+        if not abs(change[lane]) < min(tolerance * np.exp(min(gap, 20.0) / 2), tolerance + gap / 3):
+            return 0
+    return used
 
 
 @compiled
@@ -82,6 +102,7 @@ def _move_field(
     prior_variance: np.ndarray,
     damping: np.ndarray,
     fit: Fit,
+    work: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Integrate the expansion over field and coefficients, and step towards its maximum.
 
@@ -91,16 +112,16 @@ def _move_field(
     p, system, columns = q - 1, found.gram, found.pooled
     variance, pace = simd.load(variances, 0, LANES), simd.load(damping, 0, LANES)
     value = simd.load(found.totals, 0, LANES)
-    scales, diagonal = np.empty((n_bins, LANES)), np.empty((n_bins, LANES))
-    solved = np.empty((n_bins, q, LANES))
+    room = cleared(work, n_bins * (q + 2), 2 * n_bins * (q + 2))
+    noise, diagonal = room[:n_bins], room[n_bins : 2 * n_bins]
+    solved, inverse_sd = room[2 * n_bins :].reshape(n_bins, q, LANES), 1.0 / simd.sqrt(variance)
     # In units of the noise, the columns become the design's bin means and the working response.
     for k in range(n_bins):
-        weight = simd.load(found.weights, k * LANES, LANES)
-        root = simd.sqrt(weight)
-        simd.store(scales, k * LANES, simd.sqrt(weight * variance))
+        inverse_root = 1.0 / simd.sqrt(simd.load(found.weights, k * LANES, LANES))
+        simd.store(noise, k * LANES, inverse_root * inverse_sd)
         for a in range(q):
             at = (k * q + a) * LANES
-            simd.store(columns, at, simd.load(columns, at, LANES) / root)
+            simd.store(columns, at, simd.load(columns, at, LANES) * inverse_root)
     _add_products(columns, columns, -1.0, system)
     for k in range(n_bins):
         weight, at = simd.load(found.weights, k * LANES, LANES), (k * q + p) * LANES
@@ -109,7 +130,7 @@ def _move_field(
         value += (slope * slope + weight * spread) * 0.5 + skew * skew / (spread + 4.0)
         simd.store(columns, at, slope + simd.sqrt(weight) * simd.load(fit.field, k * LANES, LANES))
     log_determinant = solve_weighted(
-        level.neighbors, level.correlations, scales, columns, solved, diagonal
+        level.neighbors, level.correlations, noise, columns, solved, diagonal
     )
     _add_products(columns, solved, 1.0, system)
     gain, step = _solve_coefficients(system, fit.coefficients, prior_variance)
@@ -141,11 +162,11 @@ def _move_field(
         slope = response - root * field
         change = residual * residual - slope * slope + weight * (new - old * old)
         # A count's expected precision is below φ, whatever curvature an outlier has.
-        own = min(weight / level.sizes[k], size)
+        own = min(weight * (1 / level.sizes[k]), size)
         drift += change * own
         old += min(max(simd.sqrt(new) - old, -_SPREAD_STEP), _SPREAD_STEP) * pace
         simd.store(fit.spread, at, old * old)
-        free = own * max(1.0 - share / level.sizes[k], 0.02)
+        free = own * max(1.0 - share * (1 / level.sizes[k]), 0.02)
         whole, precision = whole + own * own * level.sizes[k], precision + free * level.sizes[k]
         left += free * free * level.sizes[k]
     for a in range(p):

@@ -11,11 +11,11 @@ from scipy import sparse, special
 
 from .basis import Basis
 from .laplace import Component, Laplace
-from .likelihood import Fit, expand
+from .likelihood import Fit, expand, workspace
 from .problem import Counts
 
 #: Powers and weights of a mixture of the approximate posterior; the flat ones guard the tails.
-_TEMPERED = ((0.85, 0.9), (0.3, 0.09), (0.0, 0.01))
+_TEMPERED = ((0.8, 0.8), (0.25, 0.19), (0.0, 0.01))
 
 
 class Proposal(NamedTuple):
@@ -44,12 +44,12 @@ def _tempered(cells: np.ndarray) -> np.ndarray:
 
 
 def _expansion(
-    laplace: Laplace, counts: Counts, found: Component
+    laplace: Laplace, counts: Counts, found: Component, work: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each location's typical curvature, its linear terms, and the `dilution`."""
     labels, (coefficients, field, spread, log_size) = found.level.labels, found.fit
     fit = Fit(coefficients, field[labels], spread[labels], log_size)
-    terms = expand(counts, laplace.sites, laplace.white.labels, fit, True)
+    terms = expand(counts, laplace.sites, laplace.white.labels, fit, True, work)
     weights, dispersions = terms.weights @ found.weights, np.exp(-log_size)
     # The noise of a log count is 1/W = 1/mean + 1/φ.
     typical = min(weights @ weights / weights.sum(), 0.95 / (dispersions @ found.weights))
@@ -61,13 +61,14 @@ def _expansion(
 
 def build_proposal(laplace: Laplace, basis: Basis, counts: Counts, plain: Fit) -> Proposal:
     """Prepare one gene."""
-    nulls = list(laplace.nulls(counts, plain))
-    spatial = list(laplace.scales(counts, plain))[::-1]
+    work = workspace(laplace.sites)
+    nulls = list(laplace.nulls(counts, plain, work))
+    spatial = list(laplace.scales(counts, plain, work))[::-1]
     components, design, layout = nulls + spatial, laplace.sites.design, basis.layout
     n, p = design.shape
     vectors, rotated, grams, slopes, dilutions = [], [], [], [], []
     for model, found in enumerate(components):
-        weights, linear, dilution = _expansion(laplace, counts, found)
+        weights, linear, dilution = _expansion(laplace, counts, found, work)
         dilutions.append(dilution)
         weighted = design * weights[:, None]
         grams.append(design.T @ weighted)

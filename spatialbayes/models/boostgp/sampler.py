@@ -13,15 +13,17 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..._runtime.sampling import Draw, Schedule, run_chains
+from ..._runtime.simd import GENES as LANES
 from .basis import Basis
+from .exact import log_likelihood
 from .laplace import GeneSummary, Laplace, spread_within
 from .likelihood import Fit
 from .moves import State, log_proposal, propose, sweep
 from .problem import LOG_SIZE_RANGE, Counts, count_nulls
 from .proposal import Proposal, build_proposal
-from .target import Target, log_likelihood, transport
+from .target import FIELD, LOG_MEAN, Target, transport
 
-_PILOT_DRAWS = 32
+_PILOT_DRAWS = 100
 #: If the pilot's log weights spread more than this, jumps are too rare to balance the sides.
 _HOPELESS_SPREAD = 6.0
 #: The fewest changes of side from which a Bayes factor is estimated.
@@ -52,7 +54,8 @@ class BoostSampler:
         state.log_prior[gene] = transport(
             target, gene, *point, state.noise[gene], state.fields[gene]
         )
-        fit = log_likelihood(target, gene, state.fields[gene, 1], point[2], state.zero_inflation)
+        each = np.empty((2, len(target.offset)))
+        fit = log_likelihood(target, gene, point, state.fields[gene], state.zero_inflation, each)
         return fit + state.log_prior[gene] - log_proposal(target, gene, *point)
 
     def start(self, chain: int, rng: np.random.Generator) -> State:
@@ -64,11 +67,11 @@ class BoostSampler:
             np.zeros(n_genes),
             np.zeros(n_genes),
             np.zeros((n_genes, longest)),
-            np.zeros((n_genes, 2, n)),
+            np.zeros((n_genes, 3, n)),
             np.zeros(n_genes),
             np.full((n_genes, 2, 4), 0.2),
             np.zeros((n_genes, 2)),
-            sites.zero_inflation.copy(),
+            _padded(sites.zero_inflation),
         )
         for gene in range(n_genes):
             self.fresh_point(gene, chain % 2 == 0, rng, state)
@@ -79,7 +82,7 @@ class BoostSampler:
         extra = sweep(self.target, self.log_odds, state, warming_up, rng)
         if self.zero_prior is not None:
             a, b = self.zero_prior
-            state.zero_inflation[:] = rng.beta(a + extra, b + len(state.model) - extra)
+            state.zero_inflation[: len(extra)] = rng.beta(a + extra, b + len(state.model) - extra)
         return state
 
     def align(self, states: list[State]) -> list[State]:
@@ -97,9 +100,10 @@ class BoostSampler:
             "variance": np.exp(state.log_variance) * (state.model >= priors.flat_null),
             "dispersion": np.exp(-state.log_size),
         }
-        summaries = {"leaving": state.leaving, "field": state.fields[:, 0] * spatial[:, None]}
+        fields = state.fields[:, :, : len(self.target.sites.offset)]
+        summaries = {"leaving": state.leaving, "field": fields[:, FIELD] * spatial[:, None]}
         if self.denoise:
-            expression = np.exp(np.minimum(state.fields[:, 1], 50))
+            expression = np.exp(np.minimum(fields[:, LOG_MEAN], 50))
             summaries["expression"] = np.array([~spatial, spatial])[:, :, None] * expression
         return Draw(traces, summaries, {})
 
@@ -111,9 +115,15 @@ class BoostSampler:
                 np.array([self.fresh_point(gene, side, rng, state) for _ in range(_PILOT_DRAWS)])
                 for side in (False, True)
             )
-            if max(side.max() - np.median(side) for side in (null, spatial)) < 2 * _HOPELESS_SPREAD:
+            spread = max(np.quantile(side, 0.9) - np.median(side) for side in (null, spatial))
+            if spread < _HOPELESS_SPREAD:
                 log_odds[gene] = logsumexp(null) - logsumexp(spatial)
         return replace(self, log_odds=log_odds)
+
+
+def _padded(values: np.ndarray, fill: float = 0) -> np.ndarray:
+    widths = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % LANES)]
+    return np.pad(values, widths, constant_values=fill)
 
 
 def build_target(laplace: Laplace, basis: Basis, genes: Sequence[tuple[Counts, Fit]]) -> Target:
@@ -125,12 +135,14 @@ def build_target(laplace: Laplace, basis: Basis, genes: Sequence[tuple[Counts, F
     for gene, pair in enumerate(found):
         tallies[:, gene, : len(pair[0])] = pair
     return Target(
-        counts,
+        _padded(counts),
+        _padded(laplace.sites.offset, -1000),
         tallies[0],
         tallies[1],
         laplace.sites,
         laplace.priors,
         laplace.log_model_prior,
+        int(laplace.priors.flat_null) if laplace.priors.white_null else -1,
         basis.layout,
         Proposal(*(np.array(part, order="C") for part in zip(*proposals, strict=True))),
     )
@@ -165,15 +177,15 @@ def sample_block(
     shares = sides.mean(axis=(1, 2))
     shares[shares * spatial[..., 0].size < FEWEST_JUMPS] = np.nan
 
-    def geometric_means(trace: np.ndarray) -> np.ndarray:
-        return np.exp((np.log(trace + (trace == 0)) * sides).mean(axis=(1, 2)) / shares)
+    def side_means(trace: np.ndarray) -> np.ndarray:
+        return (trace * sides).mean(axis=(1, 2)) / shares
 
     # Detailed balance: the posterior odds are the ratio of the mean probabilities of leaving.
     rates = np.maximum(means["leaving"].T, 1e-300) / shares
     log_factors = np.log(rates[0] / rates[1]) - sampler.log_odds
     log_factors[np.diff(spatial, axis=1).sum(axis=(0, 1)) < FEWEST_JUMPS] = np.nan
-    scales = geometric_means(posterior.traces["length_scale"])[1]
-    dispersions = geometric_means(posterior.traces["dispersion"])
+    scales = np.exp(side_means(np.log(posterior.traces["length_scale"] + ~spatial))[1])
+    dispersions = side_means(posterior.traces["dispersion"])
     summaries = [
         GeneSummary(
             log_factors[gene],

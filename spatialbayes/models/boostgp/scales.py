@@ -15,7 +15,7 @@ from .problem import Tissue
 #: Sections up to this size are sampled exactly, and get finer bins in the approximation.
 SMALL_SECTION = 1000
 #: Beyond this many bins, neighbours are few: they decide the run time and the memory.
-_MANY_BINS = 50_000
+_MANY_BINS = 5000
 
 
 class Level(NamedTuple):
@@ -111,8 +111,11 @@ def _neighbors_needed(bins: Bins, kernel: Kernel) -> int:
     sample = bins.centers[:: max(1, size // 500)]
     reach = 2.6 * kernel.length_scale
     around = KDTree(bins.centers).query_ball_point(sample, reach, return_length=True)
-    most = 24 if size <= 100 else 16 if size <= _MANY_BINS else 10
-    return max(1, min(size - 1, most, max(6, int(np.quantile(around, 0.75, method="lower")))))
+    most = 24 if size <= 100 else 16 if size <= _MANY_BINS else 12
+    # About half of those around a bin come before it.
+    return max(
+        1, min(size - 1, most, max(6, int(0.6 * np.quantile(around, 0.75))) + (size <= 100) * 8)
+    )
 
 
 def smoother(tissue: Tissue, length_scale: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""The exact posterior density of one gene, in the sampler's coordinates.
+"""One gene's prior density, in the sampler's coordinates.
 
 A point is a model, log σ², log φ and standard noise ε. The proposal's Gaussian carries ε to the
 coefficients and the field, so a change of σ² or of the model moves the whole field with it.
@@ -15,18 +15,26 @@ from .basis import Layout
 from .problem import LOG_SIZE_RANGE, Priors, Sites, coefficient_variance
 from .proposal import Proposal
 
+#: The rows that `transport` writes: the field, the log normalised mean and, for the white null,
+#: what −ε would add to both.
+FIELD, LOG_MEAN, MIRROR = range(3)
+
 
 class Target(NamedTuple):
     """A block of genes, and all that stays fixed while it is sampled."""
 
-    #: (genes, locations), and each gene's distinct positive counts and their numbers, padded.
+    #: Padded to whole vectors with locations that have no depth.
     counts: np.ndarray
+    offset: np.ndarray
+    #: Each gene's distinct positive counts and their numbers, padded with zeros.
     distinct: np.ndarray
     repeats: np.ndarray
     sites: Sites
     priors: Priors
     #: The log prior of each model given the indicator.
     log_model_prior: np.ndarray
+    #: The white null's place among the models, or -1.
+    white_model: int
     layout: Layout
     proposals: Proposal
 
@@ -41,29 +49,6 @@ def between_lanes(priors: Priors, log_variance: float) -> tuple[int, float]:
 
 
 @compiled
-def log_likelihood(
-    target: Target, gene: int, log_mean: np.ndarray, log_size: float, inflation: np.ndarray
-) -> float:
-    """Return the log likelihood, less the terms that only the counts and π decide."""
-    size, total, zeros = math.exp(log_size), 0.0, 1.0
-    for k in range(target.distinct.shape[1]):
-        if target.repeats[gene, k] > 0:
-            count = target.distinct[gene, k]
-            term = math.lgamma(count + size) - math.lgamma(size) - count * log_size
-            total += target.repeats[gene, k] * term
-    for i in range(len(log_mean)):
-        count, value = target.counts[gene, i], log_mean[i] + target.sites.offset[i]
-        term = -(count + size) * math.log(1 + math.exp(min(value - log_size, 300.0)))
-        if count > 0:
-            total += count * value + term
-        else:
-            zeros *= inflation[i] + (1 - inflation[i]) * math.exp(max(term, -200.0))
-            if zeros < 1e-100:
-                total, zeros = total + math.log(zeros), 1.0
-    return total + math.log(zeros)
-
-
-@compiled
 def transport(
     target: Target,
     gene: int,
@@ -73,7 +58,7 @@ def transport(
     noise: np.ndarray,
     out: np.ndarray,
 ) -> float:
-    """Write the field and the log normalised mean to the rows of `out`.
+    """Carry ε to the coefficients and the field, and write the rows of `out`.
 
     Return the log of prior density times Jacobian, over the standard normal density of ε.
     """
@@ -137,6 +122,8 @@ def transport(
         for a in range(p):
             slopes[j] -= strength * cross[j, a] * beta[a]
         weights[j] = value = slopes[j] * shrunk[j] + noise[p + j] * math.sqrt(shrunk[j])
+        if model == target.white_model:
+            out[MIRROR, j] = -2 * noise[p + j] * math.sqrt(shrunk[j])
         total += (noise[p + j] ** 2 - value * value / variance) / 2
         product *= shrunk[j] / variance
         if product < 1e-200:
@@ -150,14 +137,13 @@ def _write_fields(
     target: Target, gene: int, model: int, weights: np.ndarray, beta: np.ndarray, out: np.ndarray
 ) -> None:
     layout, design, used = target.layout, target.sites.design, 0
-    white = model == target.priors.flat_null and target.priors.white_null
-    binned = weights if white else np.zeros(len(design), np.float32)
+    binned = weights if model == target.white_model else np.zeros(len(design), np.float32)
     for tile in range(layout.tile_bounds[model], layout.tile_bounds[model + 1]):
         first, size, rank, start = layout.tiles[tile]
         vectors = target.proposals.vectors[gene, start : start + rank * size].reshape(rank, size)
         np.dot(weights[used : used + rank], vectors, binned[first : first + size])
         used += rank
     for i in range(len(design)):
-        out[0, i] = out[1, i] = binned[layout.labels[model, i]]
+        out[FIELD, i] = out[LOG_MEAN, i] = binned[layout.labels[model, i]]
         for a in range(len(beta)):
-            out[1, i] += design[i, a] * beta[a]
+            out[LOG_MEAN, i] += design[i, a] * beta[a]
