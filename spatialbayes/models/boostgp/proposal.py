@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
+from ..._runtime.simd import GENES as LANES
 from .basis import Basis
 from .laplace import Component, Laplace
 from .likelihood import Fit, expand, workspace
@@ -37,6 +38,8 @@ class Proposal(NamedTuple):
     coefficient_slope: np.ndarray
     #: (models, 2): at any φ, the expansion is divided by the first plus the second over φ.
     dilution: np.ndarray
+    #: The counts that all this was built for, padded to whole vectors.
+    counts: np.ndarray
 
 
 def _tempered(cells: np.ndarray) -> np.ndarray:
@@ -96,4 +99,5 @@ def build_proposal(laplace: Laplace, basis: Basis, counts: Counts, plain: Fit) -
         terms[:, p + 1 :].T,
         np.array(slopes),
         np.array(dilutions),
+        np.pad(counts.values, (0, -n % LANES)),
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._runtime.jit import compiled
 from ..._runtime.simd import GENES as LANES
+from . import white
 from .basis import Layout
 from .problem import LOG_SIZE_RANGE, Priors, Sites, coefficient_variance
 from .proposal import Proposal
@@ -48,52 +49,48 @@ def between_lanes(priors: Priors, log_variance: float) -> tuple[int, float]:
     return lane, position - lane
 
 
+class _Gaussian(NamedTuple):
+    """The likelihood's expansion in the field's basis; `strength` scales the first two."""
+
+    curvature: np.ndarray
+    cross: np.ndarray
+    strength: float
+    slopes: np.ndarray
+    #: The coefficients' own terms, which `_condition` overwrites.
+    gram: np.ndarray
+    beta: np.ndarray
+
+
 @compiled
-def transport(
-    target: Target,
-    gene: int,
-    model: int,
-    log_variance: float,
-    log_size: float,
-    noise: np.ndarray,
-    out: np.ndarray,
-) -> float:
-    """Carry ε to the coefficients and the field, and write the rows of `out`.
-
-    Return the log of prior density times Jacobian, over the standard normal density of ε.
-    """
-    priors, proposals, design = target.priors, target.proposals, target.sites.design
-    if not priors.log_variance_range[0] <= log_variance <= priors.log_variance_range[1]:
-        return -np.inf
-    if not LOG_SIZE_RANGE[0] <= log_size <= LOG_SIZE_RANGE[1]:
-        return -np.inf
-    variance, (lane, upper), p = (
-        math.exp(log_variance),
-        between_lanes(priors, log_variance),
-        design.shape[1],
-    )
-    first = target.layout.rank_bounds[model]
-    rank = target.layout.rank_bounds[model + 1] - first
-    curvature, cross = proposals.curvature[gene, first:], proposals.cross[gene, first:]
-    below, above = proposals.field_slope[gene, lane], proposals.field_slope[gene, lane + 1]
-    prior_variance = coefficient_variance(priors, variance)
-    total = target.log_model_prior[model] - p * math.log(prior_variance) / 2
-    total -= priors.variance_shape * log_variance + priors.variance_scale / variance
-    total += priors.size_shape * log_size - priors.size_rate * math.exp(log_size)
-
-    # The coefficients, with the field integrated out.
+def _prepared(target: Target, gene: int, model: int, point: tuple[float, float]) -> _Gaussian:
+    """Interpolate the proposal's expansion to log σ² and log φ."""
+    proposals, (lane, upper) = target.proposals, between_lanes(target.priors, point[0])
+    first, last = target.layout.rank_bounds[model], target.layout.rank_bounds[model + 1]
     dilution = proposals.dilution[gene, model]
-    strength = 1 / (dilution[0] + dilution[1] * math.exp(-log_size))
-    shares = strength * (1 - upper), strength * upper
-    lower, beta = proposals.gram[gene, model].copy(), np.empty(p)
-    slopes, shrunk = np.empty(rank), np.empty(rank)
-    for a in range(p):
-        beta[a] = shares[0] * proposals.coefficient_slope[gene, model, lane, a]
-        beta[a] += shares[1] * proposals.coefficient_slope[gene, model, lane + 1, a]
-        for b in range(p):
-            lower[a, b] *= strength
-    for j in range(rank):
-        slopes[j] = shares[0] * below[first + j] + shares[1] * above[first + j]
+    strength = 1 / (dilution[0] + dilution[1] * math.exp(-point[1]))
+    low, high = strength * (1 - upper), strength * upper
+    field, beta = proposals.field_slope[gene], proposals.coefficient_slope[gene, model]
+    return _Gaussian(
+        proposals.curvature[gene, first:last],
+        proposals.cross[gene, first:last],
+        strength,
+        low * field[lane, first:last] + high * field[lane + 1, first:last],
+        strength * proposals.gram[gene, model],
+        low * beta[lane] + high * beta[lane + 1],
+    )
+
+
+@compiled
+def _condition(
+    terms: _Gaussian, variance: float, prior_variance: float, noise: np.ndarray
+) -> np.ndarray:
+    """Draw the coefficients with the field integrated out, and return the field's variances.
+
+    `slopes` becomes the field's mean given them, and `gram` their precision's Cholesky factor.
+    """
+    curvature, cross, strength, slopes, lower, beta = terms
+    p, shrunk = len(beta), np.empty(len(slopes))
+    for j in range(len(slopes)):
         shrunk[j] = variance / (1 + variance * strength * curvature[j])
         for a in range(p):
             weight = strength * cross[j, a] * shrunk[j]
@@ -115,13 +112,70 @@ def transport(
         for b in range(a + 1, p):
             beta[a] -= lower[b, a] * beta[b]
         beta[a] /= lower[a, a]
-        total += (noise[a] ** 2 - beta[a] ** 2 / prior_variance) / 2 - math.log(lower[a, a])
-
-    weights, product = np.empty(rank, np.float32), 1.0
-    for j in range(rank):
+    for j in range(len(slopes)):
         for a in range(p):
             slopes[j] -= strength * cross[j, a] * beta[a]
-        weights[j] = value = slopes[j] * shrunk[j] + noise[p + j] * math.sqrt(shrunk[j])
+        slopes[j] *= shrunk[j]
+    return shrunk
+
+
+@compiled
+def _refitted(
+    target: Target, gene: int, terms: _Gaussian, variance: float, log_size: float
+) -> _Gaussian:
+    """Take a Newton step from the white null's expansion, at this σ² and φ."""
+    design, prior_variance = target.sites.design, coefficient_variance(target.priors, variance)
+    (n, p), work = design.shape, np.zeros((5, len(target.offset)))
+    shrunk = _condition(terms, variance, prior_variance, np.zeros(p))
+    for i in range(n):
+        work[white.MEAN, i], work[white.SPREAD, i] = terms.slopes[i], shrunk[i]
+        work[white.INFLATION, i] = target.sites.zero_inflation[i]
+        for a in range(p):
+            work[white.MEAN, i] += design[i, a] * terms.beta[a]
+    white.expand_sites(target.proposals.counts[gene], target.offset, log_size, work)
+    cross, gram, beta = np.empty((n, p)), np.zeros((p, p)), np.zeros(p)
+    for a in range(p):
+        for i in range(n):
+            cross[i, a] = work[white.CURVATURE, i] * design[i, a]
+            beta[a] += work[white.SLOPE, i] * design[i, a]
+            for b in range(a + 1):
+                gram[a, b] += cross[i, a] * design[i, b]
+    return _Gaussian(work[white.CURVATURE, :n], cross, 1.0, work[white.SLOPE, :n], gram, beta)
+
+
+@compiled
+def transport(
+    target: Target,
+    gene: int,
+    model: int,
+    log_variance: float,
+    log_size: float,
+    noise: np.ndarray,
+    out: np.ndarray,
+) -> float:
+    """Carry ε to the coefficients and the field, and write the rows of `out`.
+
+    Return the log of prior density times Jacobian, over the standard normal density of ε.
+    """
+    priors, p, variance = target.priors, target.sites.design.shape[1], math.exp(log_variance)
+    if not priors.log_variance_range[0] <= log_variance <= priors.log_variance_range[1]:
+        return -np.inf
+    if not LOG_SIZE_RANGE[0] <= log_size <= LOG_SIZE_RANGE[1]:
+        return -np.inf
+    prior_variance = coefficient_variance(priors, variance)
+    total = target.log_model_prior[model] - p * math.log(prior_variance) / 2
+    total -= priors.variance_shape * log_variance + priors.variance_scale / variance
+    total += priors.size_shape * log_size - priors.size_rate * math.exp(log_size)
+
+    terms = _prepared(target, gene, model, (log_variance, log_size))
+    if model == target.white_model:
+        terms = _refitted(target, gene, terms, variance, log_size)
+    shrunk, beta = _condition(terms, variance, prior_variance, noise), terms.beta
+    for a in range(p):
+        total += (noise[a] ** 2 - beta[a] ** 2 / prior_variance) / 2 - math.log(terms.gram[a, a])
+    weights, product = np.empty(len(shrunk), np.float32), 1.0
+    for j in range(len(shrunk)):
+        weights[j] = value = terms.slopes[j] + noise[p + j] * math.sqrt(shrunk[j])
         if model == target.white_model:
             out[MIRROR, j] = -2 * noise[p + j] * math.sqrt(shrunk[j])
         total += (noise[p + j] ** 2 - value * value / variance) / 2
