@@ -11,6 +11,7 @@ STUDIES = {
     "spatial_de": ["bulb_speed", "large_speed", "calibration", "accuracy"],
     "boost_gp": ["scenarios", "shared_simulations", "nulls", "agreement", "bulb", "large"],
     "joint": ["speed", "tables", "recovery", "false_edges", "mice"],
+    "modules": ["speed", "tissue", "large_patterns", "classes", "experiments", "counts"],
     "factors": ["simulation", "rotation", "speed", "domains"],
 }
 

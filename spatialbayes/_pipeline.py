@@ -106,12 +106,49 @@ def _network(run: _Run) -> str:
     return f"The network has {graph.number_of_edges()} edges among {len(graph)} genes."
 
 
+def _classes(run: _Run) -> str:
+    tl.classify_patterns(run.adata, n_jobs=run.options.threads)
+    table = get.spatial_de(run.adata)
+    run.table("spatial_de", table.rename_axis("gene").reset_index())
+    run.figure(pl.spatial_de)
+    counts = table["pattern"].value_counts()
+    return ", ".join(f"{count:,} {name}" for name, count in counts.items()) + " patterns."
+
+
+def _patterns(run: _Run) -> str:
+    tl.expression_patterns(run.adata, covariates=run.options.covariates, **run.common)
+    table = get.expression_patterns(run.adata)
+    run.table("expression_patterns", table.rename_axis("gene").reset_index())
+    run.figure(pl.expression_patterns)
+    _enrich(run, "expression_patterns", "pattern_enrichment")
+    return f"{len(table):,} genes follow {table['pattern'].nunique()} expression patterns."
+
+
+def _modules(run: _Run) -> str:
+    tl.gene_modules(run.adata, covariates=run.options.covariates, **run.common)
+    table = get.gene_modules(run.adata)
+    run.table("gene_modules", table.rename_axis("gene").reset_index())
+    run.figure(pl.gene_modules)
+    _enrich(run, "gene_modules", "enrichment")
+    return f"{len(table):,} genes form {table['module'].nunique()} modules."
+
+
+def _enrich(run: _Run, groupby: str, key: str) -> None:
+    if run.options.gene_sets:
+        tl.enrichment(run.adata, run.options.gene_sets, groupby, key_added=key)
+        run.table(key, get.enrichment(run.adata, key=key))
+        run.figure(pl.enrichment, key, key=key)
+
+
 _STEPS = {
     "genes": _genes,
+    "classes": _classes,
     "boost_gp": _counts,
     "factors": _factors,
     "domains": _domains,
     "network": _network,
+    "patterns": _patterns,
+    "modules": _modules,
 }
 
 
@@ -126,6 +163,7 @@ def run(options: Namespace) -> None:
         raise ValueError(f"{folder} is a file. Name a folder with -o.")
     current = _Run(_load(options.input), options)
     wanted = set(options.steps) | ({"factors"} if "domains" in options.steps else set())
+    wanted |= {"genes"} if "classes" in wanted else set()
     for name, step in _STEPS.items():
         if name in wanted:
             summary = step(current)

@@ -9,7 +9,7 @@ from pathlib import Path
 from . import SpatialBayesWarning, __version__
 
 __all__ = ["main"]
-_STEPS = ("genes", "boost_gp", "factors", "domains", "network")
+_STEPS = ("genes", "classes", "boost_gp", "factors", "domains", "network", "patterns", "modules")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -41,6 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--spatial-key", default="spatial", help="the obsm entry with the coordinates")
     run.add_argument("--library-key", metavar="COLUMN", help="the obs column that names sections")
     run.add_argument("--covariates", nargs="+", metavar="COLUMN", help="obs columns to adjust for")
+    run.add_argument("--gene-sets", type=Path, metavar="GMT", help="sets to test for enrichment")
     run.add_argument("--preset", choices=["default", "published"], default="default")
     run.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
     run.add_argument("--threads", type=int, help="threads to use (default: all)")

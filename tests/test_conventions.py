@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import anndata
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from helpers import assert_equal
@@ -26,9 +27,17 @@ SHARED_DEFAULTS = {
     "copy": False,
 }
 
+POSITIONAL = {"n_factors", "n_domains", "n_clusters", "n_modules", "n_patterns"}
+POSITIONAL |= {"gene_sets", "groupby", "n_neighbors", "n_genes", "n_top_genes"}
+
 #: What keeps a tool quick, and the tools that must run before it.
 QUICK = {"n_draws": 20, "n_warmup": 10}
-OPTIONS = {sb.tl.spatial_factors: QUICK, sb.tl.joint_covariance: QUICK}
+OPTIONS = {
+    sb.tl.spatial_factors: QUICK,
+    sb.tl.joint_covariance: QUICK,
+    sb.tl.gene_modules: {"n_modules": 2, "n_starts": 2},
+    sb.tl.enrichment: {"gene_sets": {"few": ["gene01", "gene02"]}, "groupby": "true_spatial"},
+}
 NEEDS = {
     sb.tl.coexpression_network: [sb.tl.joint_covariance],
     sb.tl.covariance_clusters: [sb.tl.joint_covariance],
@@ -46,6 +55,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:The chains have not", "ignore:On
 
 
 def call(function, adata, **options):
+    if "n_jobs" not in inspect.signature(function).parameters:
+        options.pop("n_jobs", None)
     return function(adata, **OPTIONS.get(function, {}), **options)
 
 
@@ -64,7 +75,7 @@ def test_signature_and_docstring(function):
     assert first.name == "adata"
     assert "copy" in [parameter.name for parameter in others]
     for parameter in others:
-        assert parameter.kind is parameter.KEYWORD_ONLY or parameter is others[0]
+        assert parameter.kind is parameter.KEYWORD_ONLY or parameter.name in POSITIONAL
         assert parameter.default == SHARED_DEFAULTS.get(parameter.name, parameter.default)
         assert parameter.name in function.__doc__
     assert "Returns" in function.__doc__
@@ -106,6 +117,7 @@ def test_everything_saves(tissue, tmp_path, form):
         assert_equal(found, expected)
     for name in sb.pl.__all__:
         assert np.ravel(getattr(sb.pl, name)(saved, show=False))[0].has_data()
+        plt.close("all")
 
 
 def test_subsetting(tissue):

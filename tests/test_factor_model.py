@@ -9,12 +9,14 @@ from scipy import linalg, sparse, stats
 
 from spatialbayes import vecchia
 from spatialbayes._data.expression import Filters, read_expression
-from spatialbayes._data.factor_problem import factor_problem
+from spatialbayes._data.field_problem import field_problem
 from spatialbayes._data.locations import read_locations
-from spatialbayes.models.projmc2 import MatrixNormal, Problem, Responses, Settings
+from spatialbayes._runtime.responses import Responses
+from spatialbayes.models.projmc2 import MatrixNormal, Settings
 from spatialbayes.models.projmc2.fit import build_sampler
 from spatialbayes.vecchia._fields import NUGGET
 from spatialbayes.vecchia._graph import localized
+from spatialbayes.vecchia._problem import Problem
 
 N, GENES, RANGES = 24, 5, np.array([0.6, 0.2])
 
@@ -112,7 +114,7 @@ def test_sparse_responses_equal_the_dense_normalised_values(tissue, transform):
         keep_small_sections=True, n_jobs=1,
     )  # fmt: skip
     graph, genes = vecchia.neighbor_graph(tissue.obsm["spatial"]), np.arange(40)
-    problem, rows = factor_problem(
+    problem, rows = field_problem(
         expression, read_locations(tissue, "spatial", None), graph, genes, 1
     )
     dense = expression.read(genes)[0][expression.targets[rows], :40]

@@ -44,6 +44,12 @@ def null_residuals(
     return _ratio(counts - expected, np.sqrt(expected * others))
 
 
+def deviance_residuals(block: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """Replace a section's counts by their binomial deviance residuals, in place."""
+    block[:] = null_residuals(block, totals, "deviance", "binomial")
+    return block
+
+
 def gene_deviances(matrix: Matrix, family: Family, n_jobs: int | None) -> np.ndarray:
     """Return each gene's deviance; NaN for a gene that is not finite."""
     totals = matrix.location_totals()

@@ -11,12 +11,13 @@ from anndata import AnnData
 from .._runtime.blocks import summarize
 from .._runtime.messages import check_choice, info, quote, warn
 from .design import Design, read_design
+from .deviance import deviance_residuals
 from .locations import Locations, read_locations
 from .matrix import Matrix, read_matrix, row_targets
 from .size_factors import Depth, read_depth
 from .transforms import anscombe, log_normalize, pearson_residuals, shared_dispersion
 
-Transform = Literal["auto", "pearson", "anscombe", "log", "none"]
+Transform = Literal["auto", "pearson", "anscombe", "deviance", "log", "none"]
 
 #: Why a gene has no result; the first is for genes that have one.
 STATUSES = ("ok", "not_finite", "all_zero", "filtered", "constant", "too_rare", "failed")
@@ -76,6 +77,9 @@ class Expression:
         covariates = self.design.matrix[:, :0] if self.pooled else self.design.matrix
         if self.transform == "log":
             return [(part, partial(log_normalize, depth=depth[part])) for part in parts]
+        if self.transform == "deviance":
+            totals = self.matrix.location_totals()[self.locations.rows]
+            return [(part, partial(deviance_residuals, totals=totals[part])) for part in parts]
         if self.transform == "pearson":
             return [(part, pearson_residuals(depth[part], covariates[part])) for part in parts]
         return [(part, anscombe(depth[part], covariates[part], self.dispersion)) for part in parts]

@@ -8,7 +8,8 @@ import pandas as pd
 from anndata import AnnData
 from scipy import stats
 
-from ..models.projmc2 import FactorFit, Problem
+from ..models.projmc2 import FactorFit
+from ..vecchia._problem import Problem
 from .expression import Expression
 from .posterior import sampler_entries
 from .slots import by_gene, read_result, record

@@ -70,13 +70,21 @@ def location_graph(
     n_jobs: int | None,
 ) -> tuple[NeighborGraph, np.ndarray]:
     """Return a cache-friendly graph over the positions of `locations`, and its maximin ranks."""
-    if len(locations) == adata.n_obs:
-        graph = read_graph(adata, n_neighbors, spatial_key, library_key, n_jobs)
-        graph = NeighborGraph(np.argsort(locations.rows)[graph.order], graph.neighbors)
-    else:
-        graph = neighbor_graph(
-            locations.coords, n_neighbors, sections=locations.codes, n_jobs=n_jobs
-        )
+    if len(locations) < adata.n_obs:
+        return ranked_graph(locations.coords, locations.sections, n_neighbors, n_jobs)
+    graph = read_graph(adata, n_neighbors, spatial_key, library_key, n_jobs)
+    return _with_ranks(NeighborGraph(np.argsort(locations.rows)[graph.order], graph.neighbors))
+
+
+def ranked_graph(
+    coords: np.ndarray, sections: list[slice], n_neighbors: int, n_jobs: int | None
+) -> tuple[NeighborGraph, np.ndarray]:
+    """Like `location_graph`, for any points whose order keeps neighbours together."""
+    codes = np.repeat(np.arange(len(sections)), [rows.stop - rows.start for rows in sections])
+    return _with_ranks(neighbor_graph(coords, n_neighbors, sections=codes, n_jobs=n_jobs))
+
+
+def _with_ranks(graph: NeighborGraph) -> tuple[NeighborGraph, np.ndarray]:
     ranks = section_ranks(graph)[np.argsort(graph.order)]
-    graph = localized(graph, np.arange(len(locations)))
+    graph = localized(graph, np.arange(len(ranks)))
     return graph, ranks[graph.order]

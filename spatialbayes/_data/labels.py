@@ -20,6 +20,14 @@ def ranked_labels(probabilities: np.ndarray) -> tuple[pd.Categorical, np.ndarray
     return pd.Categorical.from_codes(kept.argmax(axis=1), names), kept
 
 
+def gene_labels(probabilities: np.ndarray, genes: np.ndarray, n_vars: int) -> pd.Categorical:
+    """Give the positions `genes` of `var` their likeliest group, and the others none."""
+    codes = np.full(n_vars, -1)
+    codes[genes] = probabilities.argmax(axis=1)
+    names = pd.Index([str(number) for number in range(probabilities.shape[1])], dtype=object)
+    return pd.Categorical.from_codes(codes, names)
+
+
 def palette(count: int) -> np.ndarray:
     """Return colours, which repeat beyond twenty."""
     return np.resize(np.array(_PALETTE, dtype=object), count)

@@ -12,6 +12,7 @@ from .._runtime.blocks import gene_blocks
 from .._runtime.messages import info, quote, warn
 from .._runtime.tasks import run_tasks
 from ..models.spatialde import build_model
+from .deviance import gene_deviances
 from .expression import OK, STATUSES, Expression
 from .gene_scan import model_sections, scan_genes
 from .genes import select_genes
@@ -27,15 +28,20 @@ def choose_genes(
     fewest: int,
     most: int,
     source: dict[str, Any],
+    by_deviance: bool = False,
     n_jobs: int | None,
 ) -> np.ndarray:
     """Return the positions of the genes to model, warning about any that cannot be used.
 
     Unless the user chose, these are the significantly spatial genes, cut or filled up by rank to
     between `fewest` and `most`. `source` holds the arguments that a stored test must share.
+    With `by_deviance`, counts are ranked by their binomial deviance instead.
     """
     chosen = select_genes(adata, genes, mask_var)
-    if genes is None and mask_var is None:
+    if genes is None and mask_var is None and by_deviance and expression.matrix.is_counts:
+        deviances = gene_deviances(expression.matrix, "binomial", n_jobs)
+        chosen = np.sort(np.argsort(-deviances, kind="stable")[: min(most, np.sum(deviances > 0))])
+    elif genes is None and mask_var is None:
         table = _stored_ranking(adata, expression, source)
         if table is None:
             info("ranking genes by spatial variation")
@@ -45,6 +51,11 @@ def choose_genes(
             table = scan_genes(expression, model, chosen, fit=False, seed=None, n_jobs=n_jobs)[0]
         ranks = table["log10_pval"].to_numpy()
         count = min(np.clip((table["qval"] < 0.05).sum(), fewest, most), np.isfinite(ranks).sum())
+        if not count and np.isfinite(ranks).any():
+            raise ValueError(
+                "No gene is spatially variable at q < 0.05, so there is nothing to group. "
+                "To go on regardless, name genes with `genes=` or `mask_var=`."
+            )
         chosen = np.sort(np.argsort(ranks, kind="stable")[:count])
     blocks = gene_blocks(len(expression.locations), len(chosen))
     parts = run_tasks(lambda span: expression.read_raw(chosen[span])[1], blocks, n_jobs=n_jobs)

@@ -143,8 +143,10 @@ def with_prerequisite(
         }
         for name, old in before.items()
     }
-    columns = [name for name in work.obs if str(name).startswith(f"{key}_")]
-    return work, gained | {"obs": {name: work.obs[name].array for name in columns}}
+    for name, frame in (("obs", work.obs), ("var", work.var)):
+        own = [c for c in frame if c not in getattr(adata, name) or str(c).startswith(f"{key}_")]
+        gained[name] = {column: frame[column].array for column in own}
+    return work, gained
 
 
 def merge_slots(*parts: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
@@ -204,6 +206,17 @@ def differing_settings(result: Mapping[str, Any], wanted: Mapping[str, Any]) -> 
         for name, value in wanted.items()
         if not np.array_equal(np.array(stored.get(name), object), np.array(value, object))
     ]
+
+
+def check_inherited(result: Mapping[str, Any], source: Mapping[str, Any]) -> None:
+    """Refuse input arguments that contradict those of the result that a tool builds on."""
+    for name, value in source.items():
+        stored = result["params"].get(name)
+        if value not in (None, "spatial", stored):
+            raise ValueError(
+                f"The stored result was fitted with `{name}={stored!r}`, not {value!r}. "
+                f"Run `sb.{result['tool']}` again with it."
+            )
 
 
 def present_genes(adata: AnnData, names: pd.Index | pd.Series, tool: str) -> np.ndarray:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Collection, Iterable
 from inspect import currentframe
 from itertools import islice
+from math import inf
 from numbers import Real
 from pathlib import Path
 
@@ -60,3 +61,9 @@ def check_probability(argument: str, value: object) -> None:
     """Refuse a value that is not strictly between 0 and 1."""
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise ValueError(f"`{argument}` must be between 0 and 1, not {value!r}.")
+
+
+def check_positive(argument: str, value: object, *, infinite: bool = False) -> None:
+    """Refuse a value that is not a positive number."""
+    if not isinstance(value, Real) or not float(value) > 0 or (value == inf and not infinite):
+        raise ValueError(f"`{argument}` must be a positive number, not {value!r}.")

@@ -1,5 +1,7 @@
 """Simulated tissues, with their truth attached."""
 
+from spatialbayes.datasets._modules import simulate_gene_modules
+
 from ._factors import simulate_factors
 from ._joint import simulate_joint_covariance
 from ._tissue import simulate_tissue
@@ -7,6 +9,7 @@ from ._zero_inflated import simulate_zero_inflated
 
 __all__ = [
     "simulate_factors",
+    "simulate_gene_modules",
     "simulate_joint_covariance",
     "simulate_tissue",
     "simulate_zero_inflated",

@@ -1,5 +1,7 @@
 """Results in the forms that people work with."""
 
+from spatialbayes.get._gene_groups import enrichment, expression_patterns, gene_modules
+
 from ._boost_gp import boost_gp, denoised_expression
 from ._draws import diagnostics, draws
 from ._factors import domain_markers, factor_loadings, spatial_expression
@@ -14,8 +16,11 @@ __all__ = [
     "diagnostics",
     "domain_markers",
     "draws",
+    "enrichment",
+    "expression_patterns",
     "factor_loadings",
     "gene_correlations",
+    "gene_modules",
     "spatial_de",
     "spatial_expression",
 ]

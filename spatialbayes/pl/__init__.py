@@ -1,5 +1,7 @@
 """A plot for every result. Each takes `ax` and `show`, and returns its axes."""
 
+from spatialbayes.pl._gene_groups import enrichment, expression_patterns, gene_modules
+
 from ._boost_gp import boost_gp, boost_gp_agreement, denoised_expression, zero_inflation
 from ._cells import cell_correlations, cluster_elbows, correlation_by_distance, covariance_clusters
 from ._domains import domain_markers, spatial_domains
@@ -19,8 +21,11 @@ __all__ = [
     "covariance_clusters",
     "denoised_expression",
     "domain_markers",
+    "enrichment",
+    "expression_patterns",
     "factor_loadings",
     "gene_correlations",
+    "gene_modules",
     "spatial_de",
     "spatial_de_qq",
     "spatial_domains",

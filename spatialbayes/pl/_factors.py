@@ -10,15 +10,8 @@ from .. import get
 from .._data.slots import read_result
 from .._runtime.messages import check_count
 from ._maps import Map, color_scale, draw_maps
-from ._style import BLUE, RED, AxesLike, finish, interval_bars, panels
+from ._style import BLUE, RED, AxesLike, chosen_numbers, finish, interval_bars, panels
 from ._tissue import read_tissue
-
-
-def _chosen(factors: int | Sequence[int] | None, count: int) -> list[int]:
-    chosen = list(range(count)) if factors is None else [int(k) for k in np.ravel(factors)]
-    if not chosen or not all(0 <= k < count for k in chosen):
-        raise ValueError(f"`factors` must be among 0 to {count - 1}, not {factors!r}.")
-    return chosen
 
 
 def spatial_factors(
@@ -48,7 +41,7 @@ def spatial_factors(
     """
     result = read_result(adata, key, "tl.spatial_factors")
     maps = []
-    for k in _chosen(factors, len(result["ranges"])):
+    for k in chosen_numbers("factors", factors, len(result["ranges"])):
         mean, sd = adata.obsm[f"X_{key}"][:, k], adata.obsm[f"{key}_sd"][:, k]
         caption, length = f"{result['variance_explained'][k]:.1%} of variance", result["ranges"][k]
         colors = color_scale(mean, "RdBu_r", centered=True)
@@ -82,7 +75,7 @@ def factor_loadings(
     """
     check_count("n_genes", n_genes)
     table = get.factor_loadings(adata, key=key)
-    chosen = _chosen(factors, len(adata.uns[key]["ranges"]))
+    chosen = chosen_numbers("factors", factors, len(adata.uns[key]["ranges"]))
     axes = panels(ax, len(chosen), n_columns, (2.5, 0.9 + 0.18 * n_genes))
     for k, panel in zip(chosen, axes, strict=True):
         top = table[table["factor"] == k].head(n_genes).sort_values("loading", ascending=False)

@@ -11,9 +11,10 @@ from scipy import stats
 from .. import get
 from .._data.genes import find_genes
 from .._data.slots import read_result
-from ._style import BLUE, GREY, ORANGE, chart, finish, label_points, legend_above
+from ._style import BLUE, GREEN, GREY, ORANGE, RED, chart, finish, label_points, legend_above
 
 _SIGNIFICANCE = "−log₁₀ p"
+_CLASS_COLORS = {"general": BLUE, "linear": GREEN, "periodic": RED}
 
 
 def spatial_de(
@@ -27,7 +28,8 @@ def spatial_de(
 ) -> Axes:
     """Plot each gene's fraction of spatial variance against its significance.
 
-    Larger points have a more certain FSV. The cross is the total count.
+    Larger points have a more certain FSV. The cross is the total count. After
+    :func:`spatialbayes.tl.classify_patterns`, colours are the classes.
 
     Parameters
     ----------
@@ -51,10 +53,13 @@ def spatial_de(
     if genes is not None:
         named = table.iloc[find_genes(table.index, genes)].dropna(subset="fsv")
     axes = chart(ax)
-    groups = (
-        (table[~significant].dropna(subset="fsv"), GREY, "not significant"),
-        (table[significant], BLUE, f"q < {fdr:g}"),
-    )
+    calls = table[significant]
+    groups = [(table[~significant].dropna(subset="fsv"), GREY, "not significant")]
+    if "pattern" in table and table["pattern"].notna().any():
+        groups += [(table[table["pattern"] == name], c, name) for name, c in _CLASS_COLORS.items()]
+        calls = calls[calls["pattern"].isna()]
+    if len(calls) or len(groups) == 1:
+        groups.append((calls, BLUE if len(groups) == 1 else "0.3", f"q < {fdr:g}"))
     for group, color, label in groups:
         sizes = 4 + 18 / (1 + group["fsv_se"] / 0.05)
         points = axes.scatter(group["fsv"], -group["log10_pval"], sizes, color, linewidths=0)

@@ -22,6 +22,14 @@ def plain(text: object, longest: int = 40) -> str:
     return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
 
 
+def chosen_numbers(argument: str, given: int | Sequence[int] | None, count: int) -> list[int]:
+    """Return the factors, patterns or modules that were asked for; by default all."""
+    chosen = list(range(count)) if given is None else [int(k) for k in np.ravel(given)]
+    if not chosen or not all(0 <= k < count for k in chosen):
+        raise ValueError(f"`{argument}` must be among 0 to {count - 1}, not {given!r}.")
+    return chosen
+
+
 def chart(ax: Axes | None, size: tuple[float, float] = (5.6, 4.4)) -> Axes:
     """Return the user's axes or new ones, without the upper and right frame."""
     if ax is None:

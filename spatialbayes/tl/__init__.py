@@ -1,5 +1,10 @@
 """Tools: fit a model to an AnnData and write back its results."""
 
+from spatialbayes.tl._classify_patterns import classify_patterns
+from spatialbayes.tl._enrichment import enrichment
+from spatialbayes.tl._expression_patterns import expression_patterns
+from spatialbayes.tl._gene_modules import gene_modules
+
 from ._boost_gp import boost_gp
 from ._coexpression_network import coexpression_network
 from ._covariance_clusters import covariance_clusters
@@ -11,9 +16,13 @@ from ._spatial_factors import spatial_factors
 
 __all__ = [
     "boost_gp",
+    "classify_patterns",
     "coexpression_network",
     "covariance_clusters",
     "domain_markers",
+    "enrichment",
+    "expression_patterns",
+    "gene_modules",
     "joint_covariance",
     "spatial_de",
     "spatial_domains",

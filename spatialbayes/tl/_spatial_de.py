@@ -94,7 +94,8 @@ def spatial_de(
         The column of `obs` that names each location's section.
     transform
         ``"auto"`` gives counts ``"pearson"`` residuals (published: ``"anscombe"``) and takes
-        other values as they are, like ``"none"``. ``"log"`` is log(1 + count) at the median depth.
+        other values as they are, like ``"none"``. ``"log"`` is log(1 + count) at the median
+        depth, and ``"deviance"`` gives binomial deviance residuals.
     size_factors
         ``"robust"`` (default), ``"total"`` (published), ``"none"``, or a column of `obs`. See
         :func:`spatialbayes.pp.size_factors`.

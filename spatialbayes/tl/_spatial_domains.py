@@ -10,6 +10,7 @@ from .._data.labels import label_colors, ranked_labels
 from .._data.locations import read_embedding, read_locations
 from .._data.slots import (
     check_adata,
+    check_inherited,
     merge_slots,
     record,
     resolve_seed,
@@ -116,12 +117,7 @@ def spatial_domains(
         )
         stored = read_factors(work, factors_key)
         draws, inherited = stored.factors, stored.result["params"]
-        for name, value in source.items():
-            if value not in (None, "spatial", inherited.get(name)):
-                raise ValueError(
-                    f"The factors were fitted with `{name}={inherited.get(name)!r}`, "
-                    f"not {value!r}. Run `sb.tl.spatial_factors` again with it."
-                )
+        check_inherited(stored.result, source)
         spatial_key, library_key = inherited["spatial_key"], inherited.get("library_key")
     embedding = read_embedding(work, use_rep or f"X_{factors_key}")
     locations = read_locations(adata, spatial_key, library_key)

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from .._data.design import as_names
 from .._data.expression import Filters, Transform, read_expression
-from .._data.factor_problem import factor_problem
 from .._data.factors import factor_slots
+from .._data.field_problem import field_problem
 from .._data.graph import read_graph
 from .._data.locations import read_locations
 from .._data.screen import choose_genes
@@ -204,7 +204,7 @@ def spatial_factors(
     )
     graph = read_graph(adata, chosen["n_neighbors"], spatial_key, library_key, n_jobs)
     everywhere = read_locations(adata, spatial_key, library_key)
-    problem, rows = factor_problem(expression, everywhere, graph, positions, n_jobs)
+    problem, rows = field_problem(expression, everywhere, graph, positions, n_jobs)
     fit = fit_factors(problem, settings, schedule, n_jobs)
     info(
         f"{len(fit.ranges)} spatial and {fit.n_nonspatial} other factors of {len(positions)} genes"

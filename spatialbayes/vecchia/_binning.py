@@ -1,11 +1,12 @@
-"""Pool locations into the cells of a square grid."""
+"""Pool locations into the cells of a square grid, or into groups of equal size."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from ._points import as_points, bounding_box
+from ._points import as_points, bounding_box, snap
 
 
 @dataclass(frozen=True)
@@ -61,3 +62,43 @@ def pool(points: np.ndarray, counts: np.ndarray, origin: np.ndarray, width: floa
     pooled = np.bincount(labels, counts)
     centers = np.column_stack([np.bincount(labels, counts * axis) / pooled for axis in points.T])
     return Bins(labels, pooled, centers)
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Compact groups with equally many locations, so that their means are equally noisy."""
+
+    #: Each location's group, and the matrix that averages over groups.
+    labels: np.ndarray
+    averaging: sparse.csr_array
+    centers: np.ndarray
+    sections: list[slice]
+
+
+def equal_groups(coords: np.ndarray, sections: list[slice], most: int, fewest: int = 1) -> Groups:
+    """Share about `most` groups among the sections, each of which gets at least `fewest`."""
+    labels, parts = np.empty(len(coords), np.int64), [slice(0, 0)]
+    for section in sections:
+        size, start = section.stop - section.start, parts[-1].stop
+        count = min(size, max(fewest, size * most // len(coords)))
+        labels[section] = start + _halved(snap(coords[section])[0], count)
+        parts.append(slice(start, start + count))
+    weights = 1 / np.bincount(labels)[labels]
+    averaging = sparse.csr_array((weights, (labels, np.arange(len(labels)))))
+    return Groups(labels, averaging, averaging @ coords, parts[1:])
+
+
+def _halved(points: np.ndarray, count: int) -> np.ndarray:
+    """Label points by cutting across the longest side, again and again."""
+    labels = np.arange(len(points))
+    pending = [(labels.copy(), 0, count)] if count < len(points) else []
+    while pending:
+        rows, first, count = pending.pop()
+        if count == 1:
+            labels[rows] = first
+            continue
+        part = points[rows]
+        rows = rows[np.argsort(part[:, bounding_box(part)[1].argmax()], kind="stable")]
+        half, cut = count // 2, len(rows) * (count // 2) // count
+        pending += [(rows[:cut], first, half), (rows[cut:], first + half, count - half)]
+    return labels

@@ -1,7 +1,9 @@
 """A covariance learnt from replicates: conjugate regressions of locations on their neighbours."""
 
+from copy import copy
 from dataclasses import dataclass, field, replace
 from math import lgamma
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +20,29 @@ PRIOR_SHAPE = 6.0
 #: The flat prior on log θ needs bounds, or the posterior is improper.
 LOG_THETA_BOUNDS = (-6.0, 4.0)
 _NEGLIGIBLE = 1e-3
+
+
+def adaptive_neighbors(log_theta: np.ndarray) -> int:
+    """Count the neighbours whose prior weight exp(−θ₃·j) is above 0.001; at least two."""
+    return max(2, int(np.ceil(-np.log(_NEGLIGIBLE) / np.exp(log_theta[2]))) - 1)
+
+
+def in_lanes(values: np.ndarray) -> np.ndarray:
+    """Lay out a row for each location as (groups, columns, WIDTH)."""
+    padded = np.pad(values, [(0, -len(values) % WIDTH), (0, 0)])
+    return np.ascontiguousarray(padded.reshape(-1, WIDTH, values.shape[1]).mT)
+
+
+class RegressionPrior(NamedTuple):
+    """A normal-inverse-gamma prior for each regression."""
+
+    shape: float
+    #: The conditional variances' means, padded to whole vectors.
+    means: np.ndarray
+    #: The coefficients' variances by rank of neighbour, at those means.
+    decays: np.ndarray
+    #: Their means, from `in_lanes`; empty for zeros.
+    centers: np.ndarray = np.empty((0, 0, WIDTH))
 
 
 @dataclass(frozen=True)
@@ -94,23 +119,46 @@ class Regressions:
         pair_products(block, self._pairs, products)
         return products
 
-    def posterior(
-        self, products: np.ndarray, replicates: int, log_theta: np.ndarray
-    ) -> ConjugatePosterior:
-        """Condition on the data."""
-        (n, m), (variance, screening, decay) = self.graph.neighbors.shape, np.exp(log_theta)
-        prior_means = -variance * np.expm1(-screening * self._gaps)
+    def pair_sums(self, values: np.ndarray) -> np.ndarray:
+        """Add a value of each location over the pairs of `products`."""
+        return np.append(values[self._pairs].sum(axis=1), 0)
+
+    def nearest(self, count: int) -> "Regressions":
+        """Keep only the nearest neighbours. The same products serve."""
+        m = self.graph.neighbors.shape[1]
+        if count >= m:
+            return self
+        fewer, last = copy(self), m * (m + 1) // 2
+        fewer.graph = NeighborGraph(self.graph.order, self.graph.neighbors[:, :count].copy())
+        kept = np.r_[: count * (count + 1) // 2, last : last + count, last + m]
+        fewer._entries = self._entries.take(kept, axis=1)
+        return fewer
+
+    def prior(self, log_theta: np.ndarray) -> RegressionPrior:
+        """Return the prior of Kidd and Katzfuss."""
+        m, (variance, screening, decay) = self.graph.neighbors.shape[1], np.exp(log_theta)
         decays = np.exp(np.maximum(-decay * np.arange(1, m + 1), -200))
+        return RegressionPrior(PRIOR_SHAPE, -variance * np.expm1(-screening * self._gaps), decays)
+
+    def posterior(
+        self,
+        products: np.ndarray,
+        replicates: int,
+        log_theta: np.ndarray,
+        prior: RegressionPrior | None = None,
+    ) -> ConjugatePosterior:
+        """Condition on the data, under the prior that `log_theta` gives unless another is given."""
+        n, prior = len(self.graph.order), prior or self.prior(log_theta)
         lower, (determinants, squares) = (
             np.empty(self._entries.shape),
-            np.empty((2, len(prior_means))),
+            np.empty((2, len(prior.means))),
         )
-        factor_grams(products, self._entries, prior_means, decays, lower, determinants, squares)
-        prior_rates = (PRIOR_SHAPE - 1) * prior_means[:n]
-        shape, rates = PRIOR_SHAPE + replicates / 2, prior_rates + squares[:n] / 2
+        factor_grams(products, self._entries, *prior[1:], lower, determinants, squares)
+        prior_rates = (prior.shape - 1) * prior.means[:n]
+        shape, rates = prior.shape + replicates / 2, prior_rates + squares[:n] / 2
         log_evidence = (
-            n * (lgamma(shape) - lgamma(PRIOR_SHAPE) - replicates / 2 * np.log(2 * np.pi))
-            + PRIOR_SHAPE * np.log(prior_rates).sum()
+            n * (lgamma(shape) - lgamma(prior.shape) - replicates / 2 * np.log(2 * np.pi))
+            + prior.shape * np.log(prior_rates).sum()
             - shape * np.log(rates).sum()
             - np.log(determinants[:n]).sum() / 2
         )
@@ -180,22 +228,18 @@ def conjugate_posterior(
     block = empty_block(n, replicates, np.float64)
     block[:, :replicates] = solve_triangular(root, values[graph.order].T, lower=True).T
 
-    def regressions(count: int | None) -> Regressions:
-        neighbors = np.ascontiguousarray(graph.neighbors[:, :count])
-        return Regressions(NeighborGraph(graph.order, neighbors), ranks, dimensions)
-
-    def count(log_theta: np.ndarray) -> int:
-        return n_neighbors or max(2, int(np.ceil(-np.log(_NEGLIGIBLE) / np.exp(log_theta[2]))) - 1)
-
+    regressions = Regressions(graph, ranks, dimensions)
+    products = regressions.products(block)
     if log_theta is None:
         # The evidence jumps with the number of neighbours, so that is held fixed in each search.
-        log_theta, used = np.array([1.0, -1, 0]), regressions(n_neighbors)
+        log_theta, count = np.array([1.0, -1, 0]), graph.neighbors.shape[1]
         for _ in range(2):
-            log_theta = used.best_theta(used.products(block), replicates, log_theta)
-            used = regressions(count(log_theta))
+            used = regressions.nearest(n_neighbors or count)
+            log_theta = used.best_theta(products, replicates, log_theta)
+            count = adaptive_neighbors(log_theta)
     log_theta = np.asarray(log_theta, dtype=np.float64)
     if log_theta.shape != (3,) or not np.isfinite(log_theta).all():
         raise ValueError(f"`log_theta` must be three finite numbers, not {log_theta}.")
-    used = regressions(count(log_theta))
-    found = used.posterior(used.products(block), replicates, log_theta)
+    used = regressions.nearest(n_neighbors or adaptive_neighbors(log_theta))
+    found = used.posterior(products, replicates, log_theta)
     return replace(found, log_evidence=found.log_evidence - n * np.log(np.diag(root)).sum())

@@ -78,3 +78,20 @@ def typical_spacing(distinct: np.ndarray, quantile: float = 0.5) -> float:
     tree = KDTree(distinct, leafsize=64, balanced_tree=False, compact_nodes=False)
     sample = distinct[:: max(1, len(distinct) // _SPACING_SAMPLE)]
     return float(np.quantile(tree.query(sample, [rank + 1])[0], quantile))
+
+
+def extent(coords: np.ndarray, sections: list[slice]) -> tuple[float, float]:
+    """Return the largest section's typical spacing, and the longest diagonal of any section."""
+    points, step = snap(coords[max(sections, key=lambda rows: rows.stop - rows.start)])
+    distinct = np.unique(points, axis=0)
+    diameter = max(float(np.linalg.norm(bounding_box(coords[rows])[1])) for rows in sections) or 1.0
+    return (typical_spacing(distinct) * step if len(distinct) > 1 else diameter), diameter
+
+
+def length_ladder(
+    coords: np.ndarray, sections: list[slice], *, shortest: float = 1, per_octave: int = 1
+) -> np.ndarray:
+    """Return length scales in even ratios, from `shortest` spacings up to the diameter."""
+    spacing, diameter = extent(coords, sections)
+    octaves = max(0.0, np.log2(diameter / (shortest * spacing))) + 0.03
+    return shortest * spacing * 2 ** np.arange(0, octaves, 1 / per_octave)

@@ -48,6 +48,7 @@ def factor_grams(
     entries: np.ndarray,
     prior_means: np.ndarray,
     decays: np.ndarray,
+    centers: np.ndarray,
     lower: np.ndarray,
     determinants: np.ndarray,
     squares: np.ndarray,
@@ -55,7 +56,7 @@ def factor_grams(
     """Factor each Gram matrix plus its prior precision, prior mean / decay on the diagonal.
 
     Gives the factor with its diagonal inverted, |precision|·|prior covariance|, and the residual
-    sum of squares.
+    sum of squares. `centers`, unless empty, holds the coefficients' prior means.
     """
     groups, size, _ = entries.shape
     m, flat, indices = len(decays), lower.reshape(-1), entries.reshape(-1)
@@ -65,6 +66,12 @@ def factor_grams(
             flat[at] = products[indices[at]]
         mean = simd.load(prior_means, group * WIDTH, WIDTH)
         inverse_mean, determinant = 1.0 / mean, simd.fill(1.0, WIDTH)
+        last = base + m * (m + 1) // 2 * WIDTH
+        for b in range(m if len(centers) else 0):
+            center = simd.load(centers, (group * m + b) * WIDTH, WIDTH)
+            pull = center * mean * (1 / decays[b])
+            for at, term in ((last + b * WIDTH, pull), (last + m * WIDTH, pull * center)):
+                simd.store(flat, at, simd.load(flat, at, WIDTH) + term)
         for b in range(m + 1):
             row = base + b * (b + 1) // 2 * WIDTH
             pivot = simd.load(flat, row + b * WIDTH, WIDTH)

@@ -11,7 +11,7 @@ from ..._runtime.sampling import Posterior, Schedule, run_chains
 from ...vecchia import Kernel
 from ...vecchia._fields import SolverError, field_prior
 from ...vecchia._points import bounding_box, typical_spacing
-from .problem import Problem
+from ...vecchia._problem import Problem
 from .ranges import fit_ranges
 from .sampler import FactorSampler, Priors
 from .start import Start, find_start

@@ -6,7 +6,7 @@ from ..._runtime.simd import ROWS
 from ..._runtime.tasks import run_tasks
 from ...vecchia import Kernel
 from ...vecchia._conditionals import whitening_weights
-from .problem import Problem
+from ...vecchia._problem import Problem
 
 #: The likelihood is summed over about this many locations, each given its neighbours.
 _TERMS = 4000

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from ..._runtime.responses import cross
 from ..._runtime.sampling import Draw
 from ...vecchia._fields import FieldPrior
-from .problem import Problem
-from .responses import cross
+from ...vecchia._problem import Problem
 from .start import Start
 
 #: The preconditioner is rebuilt once a factor's precision has changed by this ratio.

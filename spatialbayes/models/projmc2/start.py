@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..._runtime.responses import cross
 from ...vecchia._nearby import nearby
-from .problem import Problem
-from .responses import cross
+from ...vecchia._problem import Problem
 
 MOST_SPATIAL, MOST_NONSPATIAL = 10, 15
 _OVERSAMPLING, _POWER_STEPS = 10, 4

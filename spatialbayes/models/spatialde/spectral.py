@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dpstrf
 
 from ...vecchia import Bins, Kernel
 
@@ -53,13 +54,25 @@ def low_rank_fit(
     spectrum, vectors = np.linalg.eigh(kernel(anchors))
     kept = spectrum > 1e-9 * spectrum[-1]
     features = kernel(bins.centers, anchors) @ (vectors[:, kept] / np.sqrt(spectrum[kept]))
-    weighted = features * np.sqrt(bins.counts)[:, None]
+    return _feature_fit(depth, features, bins.counts, signals)
+
+
+def pivoted_fit(matrix: np.ndarray, signals: np.ndarray) -> SpectralFit:
+    """Like `exact_fit`, and quicker, for a valid kernel whose rank is low."""
+    lower, pivots, rank, _ = dpstrf(matrix, tol=_FLOOR, lower=True)
+    features = np.tril(lower[:, : max(rank, 1)])[np.argsort(pivots)]
+    return _feature_fit(None, features, np.ones(len(matrix)), signals)
+
+
+def _feature_fit(
+    depth: int | None, features: np.ndarray, counts: np.ndarray, signals: np.ndarray
+) -> SpectralFit:
+    weighted, n = features * np.sqrt(counts)[:, None], counts.sum()
     spectrum, vectors = np.linalg.eigh(weighted.T @ weighted)
-    n = bins.counts.sum()
-    gower = (spectrum.sum() - np.sum((bins.counts @ features) ** 2) / n) / (n - 1)
+    gower = (spectrum.sum() - np.sum((counts @ features) ** 2) / n) / (n - 1)
     kept = spectrum > max(_FLOOR, 1e-10 * spectrum[-1])
     rotation = (vectors[:, kept] / np.sqrt(spectrum[kept])).T @ features.T
-    return _assemble(depth, rotation, spectrum[kept], bins.counts, signals, gower)
+    return _assemble(depth, rotation, spectrum[kept], counts, signals, gower)
 
 
 def _assemble(

@@ -1,4 +1,4 @@
-"""The data of a factor model, in conditioning order."""
+"""The data of a model with latent fields, in conditioning order."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .responses import Responses, cross
+from .._runtime.responses import Responses, cross
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""An `Expression` laid out for the factor model."""
+"""An `Expression` laid out for the models with latent fields."""
 
 from dataclasses import replace
 
@@ -6,17 +6,18 @@ import numpy as np
 from scipy import sparse
 
 from .._runtime.blocks import gene_blocks
+from .._runtime.responses import Responses
 from .._runtime.tasks import run_tasks
-from ..models.projmc2 import Problem, Responses
 from ..vecchia import NeighborGraph
 from ..vecchia._graph import localized
+from ..vecchia._problem import Problem
 from .expression import Expression
 from .locations import Locations
 
 _KNOTS = 8
 
 
-def factor_problem(
+def field_problem(
     expression: Expression,
     everywhere: Locations,
     graph: NeighborGraph,

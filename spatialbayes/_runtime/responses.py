@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..._runtime import simd
-from ..._runtime.blocks import empty_block
-from ..._runtime.jit import compiled
-from ..._runtime.simd import GENES as _WIDTH
+from . import simd
+from .blocks import empty_block
+from .jit import compiled
+from .simd import GENES as _WIDTH
 
 #: Rows summed in single precision before the sum moves to double precision.
 _RUN = 1024

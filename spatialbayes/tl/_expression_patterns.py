@@ -1,0 +1,173 @@
+"""Expression patterns."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from numpy.typing import ArrayLike
+
+from .._data.design import as_names
+from .._data.expression import Filters, Transform, read_expression
+from .._data.field_problem import field_problem
+from .._data.graph import read_graph
+from .._data.labels import gene_labels, label_colors
+from .._data.locations import read_locations
+from .._data.screen import choose_genes
+from .._data.slots import by_gene, check_adata, record, resolve_seed, result_key, write_slots
+from .._runtime.messages import check_choice, check_count, check_positive, info, warn
+from .._runtime.tasks import single_threaded_blas
+from ..models.patterns import Settings, fit_patterns
+from ._arguments import Preset, apply_preset
+
+_PRESETS: dict[str, dict[str, Any]] = {
+    "default": {"count_transform": "pearson", "kernel": "matern", "amplitudes": True},
+    "published": {
+        "count_transform": "anscombe",
+        "kernel": "squared_exponential",
+        "amplitudes": False,
+    },
+}
+_MOST_GENES = 1000
+
+
+@single_threaded_blas()
+def expression_patterns(
+    adata: AnnData,
+    n_patterns: int | None = None,
+    *,
+    preset: Preset = "default",
+    layer: str | None = None,
+    genes: str | Sequence[str] | None = None,
+    mask_var: str | ArrayLike | None = None,
+    covariates: str | Sequence[str] | None = None,
+    spatial_key: str = "spatial",
+    library_key: str | None = None,
+    transform: Transform = "auto",
+    size_factors: str = "total",
+    length_scale: float | None = None,
+    kernel: Literal["matern", "squared_exponential"] | None = None,
+    amplitudes: bool | None = None,
+    n_neighbors: int = 10,
+    n_starts: int = 6,
+    key_added: str | None = None,
+    rng: int | np.random.Generator | None = 0,
+    n_jobs: int | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Group the genes that follow the same smooth pattern (SpatialDE's expression histology).
+
+    Each standardised gene is one of a few Gaussian-process patterns, plus noise.
+
+    Parameters
+    ----------
+    adata
+        Raw counts, or normalised values, with coordinates.
+    n_patterns
+        By default the number with the best variational bound, up to 12, among those whose patterns
+        correlate below 0.8 and each hold 1% of the genes.
+    preset
+        Fills the arguments left at None. ``"published"`` is SpatialDE's model and transform.
+    layer, covariates, spatial_key, library_key, transform, size_factors, n_jobs, copy
+        As in :func:`spatialbayes.tl.spatial_de`.
+    genes, mask_var
+        The genes to group. By default the spatially variable ones, at most 1,000.
+    length_scale
+        In the coordinates' unit; by default the doubling of the spacing with the best bound.
+    kernel
+        ``"matern"`` (default) or ``"squared_exponential"`` (published).
+    amplitudes
+        Whether each gene follows its pattern with its own strength (default), or all alike
+        (published), in which case weak genes gather in a pattern of their own.
+    n_neighbors
+        Neighbours of the Vecchia prior.
+    n_starts
+        Starts for each number of patterns.
+    key_added
+        The key of the result; by default ``"expression_patterns"``.
+    rng
+        The seed.
+
+    Returns
+    -------
+    None, or the new AnnData, with:
+
+    ``obsm["X_" + key]``
+        Each pattern's posterior mean, in standard deviations of an average member.
+    ``var[key]``, ``varm[key]``
+        Each gene's pattern, from the largest, and its membership probabilities. Genes outside the
+        model have no pattern and zeros.
+    ``uns[key]``
+        `table`, with each gene's `pattern`, its `probability` and its `correlation` with it;
+        `length_scale`, `noise_variance` and the variational `bound`.
+    """
+    check_adata(adata)
+    key, seed = result_key(adata, key_added, "tl.expression_patterns"), resolve_seed(rng)
+    chosen = apply_preset(_PRESETS, preset, kernel=kernel, amplitudes=amplitudes)
+    check_choice("kernel", chosen["kernel"], ("matern", "squared_exponential"))
+    check_count("n_neighbors", n_neighbors)
+    check_count("n_starts", n_starts)
+    if n_patterns is not None:
+        check_count("n_patterns", n_patterns)
+    if length_scale is not None:
+        check_positive("length_scale", length_scale)
+
+    source = {
+        "layer": layer,
+        "spatial_key": spatial_key,
+        "library_key": library_key,
+        "covariates": as_names(covariates) or None,
+    }
+    expression = read_expression(
+        adata,
+        layer=layer,
+        spatial_key=spatial_key,
+        library_key=library_key,
+        covariates=covariates,
+        transform=transform,
+        count_transform=chosen.pop("count_transform"),
+        size_factors=size_factors,
+        filters=Filters(gene_locations=3),
+        keep_small_sections=True,
+        n_jobs=n_jobs,
+    )
+    positions = choose_genes(
+        adata, expression, genes, mask_var, fewest=0, most=_MOST_GENES, source=source, n_jobs=n_jobs
+    )
+    if (n_patterns or 1) > len(positions):
+        raise ValueError(
+            f"`n_patterns` is {n_patterns}, but there are only {len(positions)} genes to group. "
+            "Ask for fewer, or name more with `genes=`."
+        )
+    graph = read_graph(adata, n_neighbors, spatial_key, library_key, n_jobs)
+    everywhere = read_locations(adata, spatial_key, library_key)
+    problem, rows = field_problem(expression, everywhere, graph, positions, n_jobs)
+    settings = Settings(n_patterns, length_scale, chosen["kernel"], chosen["amplitudes"], n_starts)
+    fit = fit_patterns(problem, settings, seed, n_jobs)
+
+    labels, found = gene_labels(fit.memberships, positions, adata.n_vars), fit.means.shape[1]
+    info(f"{found} patterns of {len(positions)} genes, at a length scale of {fit.length_scale:.3g}")
+    if n_patterns and found < n_patterns:
+        warn(f"{n_patterns - found} of the {n_patterns} patterns won no gene; {found} remain.")
+    own = np.arange(len(positions)), labels.codes[positions]
+    columns = {"probability": fit.memberships[own], "correlation": fit.correlations[own]}
+    params = chosen | source | expression.normalization | {"preset": preset, "rng": seed}
+    params |= {"n_patterns": found, "length_scale": length_scale, "n_neighbors": n_neighbors}
+    result = record(
+        adata,
+        "tl.expression_patterns",
+        params | {"n_starts": n_starts},
+        table=pd.DataFrame({"pattern": labels[positions], **columns}, adata.var_names[positions]),
+        length_scale=fit.length_scale,
+        noise_variance=fit.noise_variance,
+        bound=fit.bound,
+    )
+    return write_slots(
+        adata,
+        copy=copy,
+        obsm={f"X_{key}": fit.means[np.argsort(rows)].astype(np.float32)},
+        var={key: labels},
+        varm={key: by_gene(fit.memberships, positions, adata.n_vars)},
+        uns={key: result} | label_colors(key, labels),
+    )
