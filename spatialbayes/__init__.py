@@ -7,16 +7,18 @@ from ._runtime.messages import SpatialBayesWarning
 
 if TYPE_CHECKING:
     from . import datasets, get, pl, pp, tl, vecchia
+    from ._report import report
     from .io import read
 
 __version__ = "0.1.0"
-__all__ = ["SpatialBayesWarning", "datasets", "get", "pl", "pp", "read", "tl", "vecchia"]
+__all__ = ["SpatialBayesWarning", "datasets", "get", "pl", "pp", "read", "report", "tl", "vecchia"]
+_FUNCTIONS = {"read": ".io", "report": "._report"}
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that importing the package and `--help` are instant.
-    if name == "read":
-        return import_module(".io", __name__).read
+    if name in _FUNCTIONS:
+        return getattr(import_module(_FUNCTIONS[name], __name__), name)
     if name in __all__:
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,10 +1,7 @@
 from pathlib import Path
 
 import networkx
-import numpy as np
 import pandas as pd
-import pytest
-from numpy.testing import assert_array_equal
 
 import spatialbayes as sb
 from spatialbayes.cli import main
@@ -56,24 +53,6 @@ def test_errors_are_one_line_and_leave_the_input(tissue, tmp_path, capsys):
         (line,) = capsys.readouterr().err.splitlines()
         assert message in line
     assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
-
-
-@pytest.mark.parametrize(
-    ("folder", "positions"),
-    [
-        ("visium_v1_scanpy", "spatial/tissue_positions_list.csv"),
-        ("visium_v1_seurat", "spatial/tissue_positions_list.csv"),
-        ("visium_v1_two_sections/section1", "outs/spatial/tissue_positions_list.csv"),
-        ("visium_v2_sfe", "outs/spatial/tissue_positions.csv"),
-    ],
-)
-def test_space_ranger_positions_match_by_barcode(shared, folder, positions):
-    folder = shared / "data/raw" / folder
-    adata, table = sb.read(folder), pd.read_csv(folder / positions, header=None, index_col=0)
-    assert_array_equal(adata.obsm["spatial"], table.loc[adata.obs_names, [5, 4]].astype(float))
-    (library,) = adata.uns["spatial"].values()
-    assert np.ndim(library["images"]["lowres"]) == 3
-    assert library["scalefactors"]["spot_diameter_fullres"] > 0
 
 
 def test_space_ranger_run(shared, tmp_path):

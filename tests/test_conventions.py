@@ -8,7 +8,7 @@ import anndata
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import assert_equal
+from helpers import QUICK_OPTIONS, assert_equal
 
 import spatialbayes as sb
 from spatialbayes._data.slots import write_slots
@@ -25,19 +25,15 @@ SHARED_DEFAULTS = {
     "rng": 0,
     "n_jobs": None,
     "copy": False,
+    "client": None,
+    "checkpoint": None,
+    "table_key": None,
 }
 
 POSITIONAL = {"n_factors", "n_domains", "n_clusters", "n_modules", "n_patterns"}
 POSITIONAL |= {"gene_sets", "groupby", "n_neighbors", "n_genes", "n_top_genes"}
 
-#: What keeps a tool quick, and the tools that must run before it.
-QUICK = {"n_draws": 20, "n_warmup": 10}
-OPTIONS = {
-    sb.tl.spatial_factors: QUICK,
-    sb.tl.joint_covariance: QUICK,
-    sb.tl.gene_modules: {"n_modules": 2, "n_starts": 2},
-    sb.tl.enrichment: {"gene_sets": {"few": ["gene01", "gene02"]}, "groupby": "true_spatial"},
-}
+#: The tools that must run before a tool.
 NEEDS = {
     sb.tl.coexpression_network: [sb.tl.joint_covariance],
     sb.tl.covariance_clusters: [sb.tl.joint_covariance],
@@ -57,7 +53,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The chains have not", "ignore:On
 def call(function, adata, **options):
     if "n_jobs" not in inspect.signature(function).parameters:
         options.pop("n_jobs", None)
-    return function(adata, **OPTIONS.get(function, {}), **options)
+    return function(adata, **QUICK_OPTIONS.get(function.__name__, {}), **options)
 
 
 def prepared(function, adata):
@@ -73,7 +69,9 @@ every_function = pytest.mark.parametrize("function", FUNCTIONS, ids=lambda f: f.
 def test_signature_and_docstring(function):
     first, *others = inspect.signature(function).parameters.values()
     assert first.name == "adata"
-    assert "copy" in [parameter.name for parameter in others]
+    names = {parameter.name for parameter in others}
+    assert names >= {"copy", "table_key"}
+    assert "n_draws" not in names or names >= {"n_warmup", "n_chains", "checkpoint", "client"}
     for parameter in others:
         assert parameter.kind is parameter.KEYWORD_ONLY or parameter.name in POSITIONAL
         assert parameter.default == SHARED_DEFAULTS.get(parameter.name, parameter.default)

@@ -58,6 +58,7 @@ def test_random_sets_are_not_enriched(grouped):
     ],
     ids=range(7),
 )
+@pytest.mark.filterwarnings("ignore:sets.gmt is not UTF-8")
 def test_gmt_files_as_people_save_them(grouped, tmp_path, content):
     (tmp_path / "sets.gmt").write_bytes(content)
     assert_equal(enrich(grouped, tmp_path / "sets.gmt"), enrich(grouped))

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._runtime.memory import check_memory
 from .._runtime.sampling import Schedule
 from .._runtime.simd import GENES
-from .._runtime.tasks import run_tasks, spans
+from .._runtime.tasks import spans
 from ..models.boostgp import (
     Basis,
     GeneSummary,
@@ -23,6 +24,7 @@ from ..models.boostgp.problem import Counts
 from ..models.spatialde import SpatialDE, build_model
 from .count_sites import ZeroModel
 from .expression import FAILED, OK, Expression
+from .gene_jobs import map_gene_blocks
 from .gene_scan import model_sections
 
 #: A sampled block has at most this many genes, whose bases hold about this many values.
@@ -48,16 +50,15 @@ class Scan(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Job:
-    expression: Expression
+class _Fitter:
     laplace: Laplace
     test: SpatialDE | None
     denoise: bool
     sampling: tuple[Basis, ZeroModel, Schedule] | None
     n_jobs: int | None
 
-    def __call__(self, genes: np.ndarray) -> Scan:
-        block, status = self.expression.read_raw(genes)
+    def __call__(self, expression: Expression, genes: np.ndarray) -> Scan:
+        block, status = expression.read_raw(genes)
         model, count = self.laplace, len(genes)
         scan = Scan(
             status,
@@ -85,13 +86,19 @@ class _Job:
             if self.sampling:
                 fitted[column] = counts, plain
         if self.test is not None:
-            tested = self.test.analyze(self.expression.normalize(block), fit=False)
+            tested = self.test.analyze(expression.normalize(block), fit=False)
             scan.log_pvalue[status == OK] = tested.log_pvalue[:count][status == OK]
         if fitted:
-            self._sample(genes, fitted, scan)
+            self._sample(expression, genes, fitted, scan)
         return scan
 
-    def _sample(self, genes: np.ndarray, fitted: dict[int, tuple[Counts, Fit]], scan: Scan) -> None:
+    def _sample(
+        self,
+        expression: Expression,
+        genes: np.ndarray,
+        fitted: dict[int, tuple[Counts, Fit]],
+        scan: Scan,
+    ) -> None:
         assert self.sampling is not None
         basis, zero_model, schedule = self.sampling
         seed = np.random.SeedSequence([schedule.seed, int(genes[0])]).generate_state(1)[0]
@@ -99,7 +106,7 @@ class _Job:
             self.laplace,
             basis,
             list(fitted.values()),
-            zero_model.prior_without(genes),
+            zero_model.prior_without(expression, genes),
             replace(schedule, seed=int(seed)),
             denoise=self.denoise,
             n_jobs=self.n_jobs,
@@ -131,6 +138,11 @@ def scan_counts(
 ) -> Scan:
     """Fit each gene and, with `sampling`, refine it. Traces cover the genes whose status is OK."""
     assert expression.depth is not None
+    check_memory(
+        20 * denoise * len(expression.locations) * len(genes),
+        f"Denoising {len(genes):,} genes",
+        "Choose fewer with `genes=`, or get them later from `sb.get.denoised_expression`.",
+    )
     depth = np.zeros(len(expression.depth.values))
     depth[expression.locations.rows] = np.exp(laplace.sites.offset)
     expression = replace(expression, depth=expression.depth._replace(values=depth))
@@ -142,9 +154,10 @@ def scan_counts(
         basis = build_basis(laplace.tissue, laplace.priors, n_jobs)
         chains = basis, *sampling
         size = int(np.clip(_SAMPLED_VALUES // basis.size, 1, _SAMPLED_GENES))
-    job = _Job(expression, laplace, score_test, denoise, chains, n_jobs)
-    tasks = [genes[span] for span in spans(len(genes), size)]
-    *arrays, traces = zip(*run_tasks(job, tasks, n_jobs=n_jobs, label="Fitting genes"), strict=True)
+    work = _Fitter(laplace, score_test, denoise, chains, n_jobs)
+    blocks = [genes[span] for span in spans(len(genes), size)]
+    found = map_gene_blocks(work, expression, blocks, label="Fitting genes", n_jobs=n_jobs)
+    *arrays, traces = zip(*found, strict=True)
     traced = [part for part in traces if part]
     joined = {
         name: np.concatenate([p[name] for p in traced], -1) for name in next(iter(traced), ())

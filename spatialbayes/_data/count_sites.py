@@ -1,7 +1,7 @@
 """What the count model needs of each location: depth, design and the share of extra zeros."""
 
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Literal
 
 import numpy as np
@@ -28,7 +28,6 @@ _TALLY_VALUES = 2**22
 class ZeroModel:
     """The locations, and the evidence behind their zero inflation."""
 
-    expression: Expression
     priors: Priors
     #: Sums over each location's neighbours.
     surroundings: sparse.csr_array
@@ -39,13 +38,15 @@ class ZeroModel:
     estimates: np.ndarray = field(default_factory=lambda: np.empty(0))
     tallies: np.ndarray = field(default_factory=lambda: np.empty(0))
 
-    def prior_without(self, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def prior_without(
+        self, expression: Expression, genes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return what all other genes say of each location's π, as a beta distribution."""
-        own = self.tally(np.flatnonzero(np.isin(self.genes, genes)))[0]
+        own = self.tally(expression, np.flatnonzero(np.isin(self.genes, genes)))[0]
         others = np.maximum(self.tallies - own, 0)
         return zeros.matching_beta(zeros.posterior_moments(others, self.prior))
 
-    def tally(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def tally(self, expression: Expression, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Refit some of `genes`, and return their tallies and estimates."""
         sites, estimates, n = self.sites, self.estimates[positions], len(self.sites.offset)
         # A section keeps its first location, however small it is.
@@ -56,7 +57,7 @@ class ZeroModel:
         expected = self.surroundings @ exposure / exposure.sum()
         tallies, white = zeros.empty_tallies(n), white_level(len(some))
         for span in spans(len(positions), GENES):
-            block, status = self.expression.read_raw(self.genes[positions[span]])
+            block, status = expression.read_raw(self.genes[positions[span]])
             around = self.surroundings @ block
             for column in np.flatnonzero(status == OK):
                 counts, estimate = block[:, column].astype(float), estimates[span.start + column]
@@ -115,9 +116,11 @@ def fit_zero_model(
     estimates = np.full((len(genes), sites.design.shape[1] + 1), np.nan)
     locations = expression.locations
     surroundings = _NEIGHBORS * nearby(locations.coords, locations.sections, _NEIGHBORS)
-    model = ZeroModel(expression, priors, surroundings, sites, genes=genes, estimates=estimates)
+    model = ZeroModel(priors, surroundings, sites, genes=genes, estimates=estimates)
     for _ in range(_MOST_ROUNDS):
-        parts, found = zip(*run_tasks(model.tally, groups, n_jobs=n_jobs), strict=True)
+        parts, found = zip(
+            *run_tasks(partial(model.tally, expression), groups, n_jobs=n_jobs), strict=True
+        )
         tallies, before = reduce(np.add, parts), model.sites.zero_inflation
         prior = zeros.fitted_prior(tallies) if isinstance(zero_prior, str) else zero_prior
         shares = zeros.posterior_moments(tallies, prior)[0]

@@ -53,11 +53,11 @@ def deviance_residuals(block: np.ndarray, totals: np.ndarray) -> np.ndarray:
 def gene_deviances(matrix: Matrix, family: Family, n_jobs: int | None) -> np.ndarray:
     """Return each gene's deviance; NaN for a gene that is not finite."""
     totals = matrix.location_totals()
-    genes, rows = np.arange(len(matrix.finite)), np.arange(len(totals), dtype=np.int32)
+    genes, rows = np.arange(len(matrix.usable)), np.arange(len(totals), dtype=np.int32)
 
     def total(span: slice) -> np.ndarray:
         block = matrix.block(genes[span], rows, len(rows), np.float64)
         return unit_deviances(block, totals, family).sum(axis=0)[: span.stop - span.start]
 
     parts = run_tasks(total, gene_blocks(len(rows), len(genes)), n_jobs=n_jobs, label="Deviance")
-    return np.where(matrix.finite, np.concatenate(parts), np.nan)
+    return np.where(matrix.usable, np.concatenate(parts), np.nan)

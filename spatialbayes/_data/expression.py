@@ -1,7 +1,8 @@
 """Everything that a tool reads: locations, design and normalised blocks of genes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Literal, NamedTuple, get_args
 
@@ -9,20 +10,25 @@ import numpy as np
 from anndata import AnnData
 
 from .._runtime.blocks import summarize
+from .._runtime.jobs import depend_on, execution
+from .._runtime.memory import check_memory
 from .._runtime.messages import check_choice, info, quote, warn
 from .design import Design, read_design
 from .deviance import deviance_residuals
 from .locations import Locations, read_locations
 from .matrix import Matrix, read_matrix, row_targets
 from .size_factors import Depth, read_depth
+from .storage import InMemory
 from .transforms import anscombe, log_normalize, pearson_residuals, shared_dispersion
 
 Transform = Literal["auto", "pearson", "anscombe", "deviance", "log", "none"]
 
 #: Why a gene has no result; the first is for genes that have one.
-STATUSES = ("ok", "not_finite", "all_zero", "filtered", "constant", "too_rare", "failed")
-OK, NOT_FINITE, ALL_ZERO, FILTERED, CONSTANT, TOO_RARE, FAILED = range(len(STATUSES))
+STATUSES = ("ok", "not_finite", "all_zero", "filtered", "constant", "too_rare", "failed", "control")
+OK, NOT_FINITE, ALL_ZERO, FILTERED, CONSTANT, TOO_RARE, FAILED, CONTROL = range(len(STATUSES))
 _SMALLEST_SECTION = 6
+#: What the geometry and a few blocks of genes take, in the leanest tool.
+_BYTES_PER_LOCATION = 1200
 
 
 class Filters(NamedTuple):
@@ -66,7 +72,7 @@ class Expression:
     @cached_property
     def targets(self) -> np.ndarray:
         """Each row of `obs`'s row in a block, or -1."""
-        return row_targets(self.locations.rows, self.matrix.values.shape[0])
+        return row_targets(self.locations.rows, self.matrix.n_obs)
 
     @cached_property
     def _transforms(self) -> list[tuple[slice, Callable[[np.ndarray], np.ndarray]]]:
@@ -83,6 +89,13 @@ class Expression:
         if self.transform == "pearson":
             return [(part, pearson_residuals(depth[part], covariates[part])) for part in parts]
         return [(part, anscombe(depth[part], covariates[part], self.dispersion)) for part in parts]
+
+    def reading(self, columns: InMemory) -> "Expression":
+        """Swap the matrix for some of its columns, and keep all that has been prepared."""
+        _ = self.targets, self._transforms
+        other = copy(self)
+        vars(other)["matrix"] = replace(self.matrix, values=columns)
+        return other
 
     def read(self, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a padded block of normalised values, and each gene's status."""
@@ -107,7 +120,8 @@ class Expression:
         seen, varies = seen[: len(genes)], varies[: len(genes)]
         totals = self.matrix.gene_totals[genes]
         reasons = {
-            NOT_FINITE: ~self.matrix.finite[genes],
+            CONTROL: self.matrix.control[genes],
+            NOT_FINITE: ~self.matrix.usable[genes],
             ALL_ZERO: (seen == 0) & (totals == 0),
             FILTERED: (seen == 0) | (np.abs(totals) < self.filters.gene_total),
             CONSTANT: ~varies,
@@ -137,6 +151,11 @@ def read_expression(
     `purpose` names what needs counts in the error for other values; by default the transform.
     """
     check_choice("transform", transform, get_args(Transform))
+    check_memory(
+        _BYTES_PER_LOCATION * adata.n_obs,
+        f"A model of {adata.n_obs:,} locations",
+        "Analyse the sections one by one, or use larger bins.",
+    )
     locations = read_locations(adata, spatial_key, library_key)
     matrix = read_matrix(adata, layer, n_jobs)
     if transform == "auto":
@@ -150,7 +169,7 @@ def read_expression(
         kind = "counts" if matrix.is_counts else "values that are already normalised"
         info(f"{matrix.slot} holds {kind}: using transform={transform!r}")
 
-    depth, kept_genes = None, matrix.finite & (matrix.gene_totals >= filters.gene_total)
+    depth, kept_genes = None, matrix.usable & (matrix.gene_totals >= filters.gene_total)
     if transform == "none":
         filters = Filters()
     else:
@@ -166,6 +185,11 @@ def read_expression(
             info(f"leaving out {adata.n_obs - len(locations)} locations for their total counts")
     locations = _usable_sections(locations, adata.n_obs, keep_small=keep_small_sections)
     design = read_design(adata, covariates, locations.rows, locations.sections)
+    if execution().checkpoint:
+        depend_on(
+            matrix.digests(), matrix.usable, locations.rows, locations.coords, locations.codes
+        )
+        depend_on(design.matrix, depth.values if depth else 0)
     dispersion = np.nan
     if transform == "anscombe":
         dispersion = shared_dispersion(matrix, np.flatnonzero(kept_genes), locations.rows, n_jobs)

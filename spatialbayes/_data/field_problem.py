@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._runtime.blocks import gene_blocks
+from .._runtime.memory import check_memory
 from .._runtime.responses import Responses
 from .._runtime.tasks import run_tasks
 from ..vecchia import NeighborGraph
@@ -25,6 +26,14 @@ def field_problem(
     n_jobs: int | None,
 ) -> tuple[Problem, np.ndarray]:
     """Return the problem over all locations, empty ones too, and each one's row in `obs`."""
+    # A location's priors, states and draws, and two copies of the non-zero entries.
+    size, totals = len(everywhere), np.abs(expression.matrix.gene_totals[genes])
+    entries = np.minimum(totals, size).sum() if expression.matrix.is_counts else size * len(genes)
+    check_memory(
+        4000 * size + 16 * entries,
+        f"A model of {len(genes):,} genes at {size:,} locations",
+        "Choose fewer `genes`, analyse the sections one by one, or use larger bins.",
+    )
     graph = localized(graph, everywhere.rows)
     n, positions = len(everywhere), np.argsort(graph.order)[expression.locations.rows]
     covariates = np.zeros((n, expression.design.matrix.shape[1]), np.float32)

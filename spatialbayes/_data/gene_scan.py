@@ -7,10 +7,10 @@ import pandas as pd
 
 from .._runtime.blocks import empty_block, gene_blocks
 from .._runtime.significance import adjust_pvalues
-from .._runtime.tasks import run_tasks
 from ..models.spatialde import Section, SpatialDE
 from .design import orthonormal_basis
 from .expression import CONSTANT, OK, STATUSES, Expression, shows_space
+from .gene_jobs import map_gene_blocks
 from .transforms import DEPTH_FLOOR
 
 #: The shuffled control takes about this many values, within these numbers of genes.
@@ -57,10 +57,10 @@ def scan_genes(
         for section in expression.locations.sections:
             rng.shuffle(shuffle[section])
         n_controls = int(np.ceil(np.clip(_CONTROL_VALUES / n, *_CONTROL_GENES) / spans[0].stop))
-        controls = set(rng.permutation(len(spans))[:n_controls])
-    tasks = [(genes[span], index in controls) for index, span in enumerate(spans)]
-    work = partial(_scan_block, expression, model, shuffle, fit)
-    rows, shuffled = zip(*run_tasks(work, tasks, n_jobs=n_jobs, label="Testing genes"), strict=True)
+        controls = {genes[spans[k].start] for k in rng.permutation(len(spans))[:n_controls]}
+    work, blocks = partial(_scan_block, model, shuffle, controls, fit), [genes[s] for s in spans]
+    found = map_gene_blocks(work, expression, blocks, label="Testing genes", n_jobs=n_jobs)
+    rows, shuffled = zip(*found, strict=True)
     status, *values = np.hstack(rows)
     table = result_table(*np.where(status == OK, values, np.nan))
     table["status"] = pd.Categorical.from_codes(status.astype(int), list(STATUSES))
@@ -90,19 +90,19 @@ def result_table(
 
 
 def _scan_block(
-    expression: Expression,
     model: SpatialDE,
     shuffle: np.ndarray,
+    controls: set[int],
     fit: bool,
-    task: tuple[np.ndarray, bool],
+    expression: Expression,
+    genes: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    genes, is_control = task
     block, status = expression.read(genes)
     found = model.analyze(block, fit=fit)
     status[(status == OK) & ~found.varies[: len(genes)]] = CONSTANT
     values = np.array([found.log_pvalue, found.llr, found.fsv, found.fsv_se, found.length_scale])
     shuffled = np.empty(0)
-    if is_control:
+    if genes[0] in controls:
         control = model.analyze(block.take(shuffle, axis=0), fit=False)
         shuffled = control.log_pvalue[: len(genes)][status == OK]
     return np.vstack([status, values[:, : len(genes)]]), shuffled

@@ -11,6 +11,7 @@ from scipy import sparse, stats
 from scipy.sparse.linalg import spsolve_triangular as solve
 
 from .._runtime.blocks import gene_blocks
+from .._runtime.memory import check_memory
 from .._runtime.messages import quote, warn
 from .._runtime.tasks import run_tasks
 from ..models.joint import N_EIGENVECTORS, JointFit, cell_variances, spectral_embedding
@@ -62,6 +63,11 @@ def joint_values(
     n, q = len(expression.locations), len(genes)
     if q < 2:
         raise ValueError("Covariance needs at least two genes that vary. Give more in `genes`.")
+    check_memory(
+        n * (5000 + 40 * q) + 300 * q * q,
+        f"The covariance of {q:,} genes and {n:,} locations",
+        "Choose fewer `genes`, or a part of the tissue.",
+    )
     free = n - len(expression.locations.sections) * (1 + expression.design.matrix.shape[1])
     if free <= q:
         raise ValueError(

@@ -1,12 +1,38 @@
 """Whole normalised layers, for users who want to keep one."""
 
+import errno
+import os
+import shutil
+import tempfile
 from collections.abc import Callable
 
 import numpy as np
 
 from .._runtime.blocks import gene_blocks
+from .._runtime.memory import available_bytes, check_memory, scratch_error, scratch_folder
 from .._runtime.tasks import run_tasks
 from .matrix import Matrix, row_targets
+from .storage import OnDisk
+
+
+def _zeros(shape: tuple[int, int], dtype: np.dtype, streamed: bool) -> np.ndarray:
+    """Allocate in memory or, for a matrix that is itself on disk, in a mapped scratch file."""
+    size, job = (
+        shape[0] * shape[1] * dtype.itemsize,
+        f"A dense layer of {shape[0]:,} × {shape[1]:,}",
+    )
+    if not streamed or size < available_bytes() / 2:
+        check_memory(size, job, "Subset the genes first. The tools need no such layer.")
+        return np.zeros(shape, dtype)
+    try:
+        if size > shutil.disk_usage(scratch_folder()).free:
+            raise OSError(errno.ENOSPC, f"it needs {size / 1e9:,.3g} GB")
+        with tempfile.TemporaryFile(dir=scratch_folder()) as file:
+            if hasattr(os, "posix_fallocate"):  # or a disk that filled up would kill the process
+                os.posix_fallocate(file.fileno(), 0, size)
+            return np.asarray(np.memmap(file, dtype, "w+", shape=shape, order="F"))
+    except OSError as error:
+        raise scratch_error(error, job) from error
 
 
 def dense_layer(
@@ -19,8 +45,8 @@ def dense_layer(
     """Transform double-precision blocks of `rows`. Other rows are zero, non-finite genes NaN."""
     if np.dtype(dtype).kind != "f":
         raise ValueError(f"`dtype` must be `np.float32` or `np.float64`, not {dtype!r}.")
-    n_obs, n_genes = matrix.values.shape
-    layer: np.ndarray = np.zeros((n_obs, n_genes), dtype)
+    n_obs, n_genes = matrix.n_obs, len(matrix.usable)
+    layer = _zeros((n_obs, n_genes), np.dtype(dtype), isinstance(matrix.values, OnDisk))
     genes, targets = np.arange(n_genes), row_targets(rows, n_obs)
 
     def fill(span: slice) -> None:
@@ -28,5 +54,5 @@ def dense_layer(
         layer[rows, span] = transform(block)[:, : span.stop - span.start]
 
     run_tasks(fill, gene_blocks(len(rows), n_genes), n_jobs=n_jobs, label="Normalising")
-    layer[:, ~matrix.finite] = np.nan
+    layer[:, ~matrix.usable & ~matrix.control] = np.nan
     return layer

@@ -4,25 +4,34 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
 from .._runtime.blocks import empty_block
 from .._runtime.jit import compiled
+from .._runtime.jobs import execution
+from .._runtime.memory import available_bytes
 from .._runtime.messages import quote, warn
 from .._runtime.tasks import run_tasks, spans
+from .storage import InMemory, OnDisk, readable_type, streamed
 
 _VALUES_PER_TASK = 2**22
+#: The column of `var` that marks negative controls, which count neither as genes nor as depth.
+CONTROL_COLUMN = "control_probe"
 
 
 @dataclass(frozen=True)
 class Matrix:
-    """Values by gene, and what one pass over them found. Non-finite genes read as zeros."""
+    """Values by gene, and what one pass over them found. Unusable genes read as zeros."""
 
-    values: sparse.csc_array | np.ndarray
+    values: np.ndarray | InMemory | OnDisk
+    n_obs: int
     #: Where the values came from, for messages.
     slot: str
-    finite: np.ndarray
+    #: The genes that are finite and no control probes, and the control probes.
+    usable: np.ndarray
+    control: np.ndarray
     gene_totals: np.ndarray
     whole: bool
     negative: bool
@@ -48,24 +57,49 @@ class Matrix:
     ) -> np.ndarray:
         """Return a padded block of genes, with each row added to its target (-1 to skip it)."""
         block = empty_block(n_rows, len(genes), dtype)
-        genes = np.where(self.finite[genes], genes, -1)
+        genes = np.where(self.usable[genes], genes, -1)
         if isinstance(self.values, np.ndarray):
             _gather_dense(self.values, genes, targets, block)
         else:
-            values = self.values
-            _gather_sparse(values.indptr, values.indices, values.data, genes, targets, block)
+            for part in self.values.parts(genes):
+                _gather_sparse(*part, targets, block)
         return block
 
     def location_totals(self, genes: np.ndarray | None = None) -> np.ndarray:
-        """Sum each row over the finite genes of a mask, by default all."""
-        chosen = np.flatnonzero(self.finite if genes is None else self.finite & genes)
-        totals = np.zeros(self.values.shape[0])
+        """Sum each row over the usable genes of a mask, by default all."""
+        chosen = np.flatnonzero(self.usable if genes is None else self.usable & genes)
+        totals = np.zeros(self.n_obs)
         if isinstance(self.values, np.ndarray):
             for rows in spans(len(totals), max(1, _VALUES_PER_TASK // self.values.shape[1])):
                 totals[rows] = self.values[rows, chosen].sum(axis=1, dtype=np.float64)
         else:
-            _add_columns(self.values.indptr, self.values.indices, self.values.data, chosen, totals)
+            for part in self.values.parts(chosen):
+                _add_columns(*part, totals)
         return totals
+
+    def portion(self, genes: np.ndarray) -> InMemory:
+        """Copy some genes' columns."""
+        genes = np.unique(genes)
+        if isinstance(self.values, np.ndarray):
+            return InMemory(sparse.csc_array(self.values[:, genes]), genes)
+        entries = [(np.empty(0, np.float32), np.empty(0, np.int32), np.empty(0, np.int32))]
+        for indptr, indices, data, columns in self.values.parts(genes):
+            own = np.flatnonzero(columns >= 0).astype(np.int32)
+            found = sparse.csc_array((data, indices, indptr), (self.n_obs, len(indptr) - 1))
+            chosen = found[:, columns[own]].tocoo()
+            entries.append((chosen.data, chosen.row, own[chosen.col]))
+        data, *cells = map(np.concatenate, zip(*entries, strict=True))
+        return InMemory(sparse.csc_array((data, tuple(cells)), (self.n_obs, len(genes))), genes)
+
+    def digests(self) -> np.ndarray:
+        """Return a number for each gene that depends on its entries, and not on their format."""
+        weights = np.random.default_rng(0).integers(2**63, size=self.n_obs, dtype=np.uint64) * 2 + 1
+        found = np.zeros(len(self.usable), np.uint64)
+        for span in spans(len(found), max(16, 16 * _VALUES_PER_TASK // self.n_obs)):
+            entries = self.portion(np.arange(span.start, span.stop)).values.tocoo()
+            bits = (entries.data.astype(np.float64) + 0.0).view(np.uint64)
+            np.add.at(found[span], entries.col, (bits ^ bits >> 40) * weights[entries.row])
+        return found >> 12
 
 
 def row_targets(rows: np.ndarray, n_obs: int) -> np.ndarray:
@@ -82,46 +116,61 @@ def stored_matrix(adata: AnnData, layer: str | None) -> tuple[Any, str]:
     values = adata.X if layer is None else adata.layers.get(layer)
     if values is None:
         raise KeyError(f"{slot} does not exist. Choose with `layer=` among: {quote(layers, 12)}.")
-    if (adata.isbacked and layer is None) or not (
-        sparse.issparse(values) or isinstance(values, np.ndarray)
-    ):
-        raise TypeError(
-            f"{slot} is not a matrix in memory. Load it with `adata = adata.to_memory()`."
-        )
+    if not all(hasattr(values, name) for name in ("dtype", "shape", "__getitem__")):
+        raise TypeError(f"{slot} is a {type(values).__name__}. Make it a NumPy or SciPy matrix.")
     if values.dtype.kind not in "biuf":
         raise TypeError(f"{slot} has type {values.dtype}. Convert it with `.astype('float32')`.")
     return values, slot
 
 
+def control_probes(adata: AnnData) -> np.ndarray:
+    """Return the features that are marked as controls."""
+    marks = adata.var.get(CONTROL_COLUMN)
+    if marks is None or not pd.api.types.is_bool_dtype(marks):
+        return np.zeros(adata.n_vars, bool)
+    return marks.to_numpy(dtype=bool, na_value=False)
+
+
+def _by_gene(stored: Any) -> np.ndarray | InMemory | OnDisk:
+    dtype = readable_type(stored.dtype)
+    if isinstance(stored, np.ndarray):
+        return np.asarray(stored, dtype)
+    if sparse.issparse(stored):
+        copied = 0 if stored.format == "csc" else stored.nnz * (dtype.itemsize + 8)
+        if stored.format != "csr" or copied < available_bytes() / 2:
+            return InMemory(sparse.csc_array(stored.astype(dtype, copy=False)))
+    return streamed(stored, named=execution().client is not None)
+
+
 def read_matrix(adata: AnnData, layer: str | None, n_jobs: int | None) -> Matrix:
     """Validate `X` or a layer, and find out whether it holds counts."""
     stored, slot = stored_matrix(adata, layer)
-    if stored.dtype == np.float16 or not stored.dtype.isnative:  # Numba reads neither
-        stored = stored.astype(np.float32 if stored.dtype.itemsize == 2 else np.float64)
-    if sparse.issparse(stored):
-        values = sparse.csc_array(stored)
-        size = max(1, _VALUES_PER_TASK * adata.n_vars // max(values.nnz, 1))
-    else:
-        values = np.asarray(stored)
-        size = max(16, _VALUES_PER_TASK // adata.n_obs)
+    values, n = _by_gene(stored), adata.n_obs
+    held = values.values.nnz if isinstance(values, InMemory) else n * adata.n_vars
 
-    def scan(genes: slice) -> np.ndarray:
+    def scan(span: slice) -> np.ndarray:
+        genes, found = np.arange(span.start, span.stop), np.zeros((3, span.stop - span.start))
         if isinstance(values, np.ndarray):
-            flat = values[:, genes].ravel(order="F")
-            return _scan(np.arange(genes.stop - genes.start + 1) * adata.n_obs, flat)
-        return _scan(values.indptr[genes.start : genes.stop + 1].astype(np.int64), values.data)
+            columns = np.arange(len(genes) + 1)
+            _scan(columns * n, values[:, span].ravel(order="F"), columns[:-1], found)
+        else:
+            for part in values.parts(genes):
+                _scan(part.indptr.astype(np.int64), part.data, part.columns, found)
+        return found
 
+    size = max(16, _VALUES_PER_TASK * adata.n_vars // max(held, 1))
     totals, lowest, fractional = np.hstack(
         run_tasks(scan, spans(adata.n_vars, size), n_jobs=n_jobs)
     )
-    finite = np.isfinite(totals)
+    finite, control = np.isfinite(totals), control_probes(adata)
     if not finite.all():
         warn(
             f"{np.sum(~finite)} genes hold NaN or infinity and get no result "
             f"({quote(adata.var_names[~finite], 3)}). Fill those values to analyse them."
         )
-    whole, negative = not fractional[finite].any(), bool((lowest[finite] < 0).any())
-    return Matrix(values, slot, finite, np.where(finite, totals, 0), whole, negative)
+    usable = finite & ~control
+    whole, negative = not fractional[usable].any(), bool((lowest[usable] < 0).any())
+    return Matrix(values, n, slot, usable, control, np.where(usable, totals, 0), whole, negative)
 
 
 def read_counts(adata: AnnData, layer: str | None, purpose: str, n_jobs: int | None) -> Matrix:
@@ -132,17 +181,16 @@ def read_counts(adata: AnnData, layer: str | None, purpose: str, n_jobs: int | N
 
 
 @compiled
-def _scan(bounds: np.ndarray, data: np.ndarray) -> np.ndarray:
-    found = np.empty((3, len(bounds) - 1))
-    for gene in range(len(bounds) - 1):
-        total, lowest, fractional = 0.0, 0.0, False
-        for k in range(bounds[gene], bounds[gene + 1]):
-            value = np.float64(data[np.uint64(k)])
-            total += value
-            lowest = min(lowest, value)
-            fractional |= value != np.rint(value)
-        found[0, gene], found[1, gene], found[2, gene] = total, lowest, fractional
-    return found
+def _scan(bounds: np.ndarray, data: np.ndarray, columns: np.ndarray, found: np.ndarray) -> None:
+    for gene, column in enumerate(columns):
+        if column >= 0:
+            total, lowest, fractional = found[0, gene], found[1, gene], found[2, gene] > 0
+            for k in range(bounds[column], bounds[column + 1]):
+                value = np.float64(data[np.uint64(k)])
+                total += value
+                lowest = min(lowest, value)
+                fractional |= value != np.rint(value)
+            found[0, gene], found[1, gene], found[2, gene] = total, lowest, fractional
 
 
 @compiled
@@ -177,6 +225,6 @@ def _gather_dense(
 def _add_columns(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, genes: np.ndarray, totals: np.ndarray
 ) -> None:
-    for gene in genes:
+    for gene in genes[genes >= 0]:
         for k in range(np.uint64(indptr[gene]), np.uint64(indptr[gene + 1])):
             totals[np.uint64(indices[k])] += data[k]

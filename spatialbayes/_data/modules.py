@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._runtime.memory import check_memory
 from .._runtime.tasks import run_tasks
 from ..models import srgmm
 from ..vecchia._binning import Groups, equal_groups
@@ -23,6 +24,15 @@ def module_input(
 ) -> tuple[srgmm.Genes, Groups]:
     """Pool the locations if they are many, and lay out the genes for the model."""
     locations, center = expression.locations, settings["center"]
+    size, entries = (
+        min(len(locations), settings["max_locations"]),
+        (settings["n_neighbors"] + 1) ** 2 / 2,
+    )
+    check_memory(
+        size * (24 * len(genes) + 100 * entries) + 24 * len(genes) ** 2,
+        f"Grouping {len(genes):,} genes at {size:,} locations",
+        "Lower `max_locations` or `n_neighbors`, or choose fewer `genes`.",
+    )
     groups = equal_groups(
         locations.coords, locations.sections, settings["max_locations"], _FEWEST_GROUPS
     )

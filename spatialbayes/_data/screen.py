@@ -9,6 +9,7 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._runtime.blocks import gene_blocks
+from .._runtime.jobs import depend_on
 from .._runtime.messages import info, quote, warn
 from .._runtime.tasks import run_tasks
 from ..models.spatialde import build_model
@@ -66,6 +67,7 @@ def choose_genes(
     if (codes != OK).any():
         reasons = quote(status[codes != OK].unique())
         warn(f"Left out the genes {quote(status.index[codes != OK])}, as {reasons}.")
+    depend_on(chosen)
     return chosen[codes == OK]
 
 

@@ -17,9 +17,9 @@ FORMAT_VERSION = 1
 def check_adata(adata: object) -> AnnData:
     """Refuse anything but an AnnData with locations and genes."""
     if not isinstance(adata, AnnData):
-        raise TypeError(
-            f"Expected an AnnData, not a {type(adata).__name__}. Load files with `sb.read(path)`."
-        )
+        tables = hasattr(adata, "tables")
+        cure = "Pass one of its `tables`." if tables else "Load files with `sb.read(path)`."
+        raise TypeError(f"Expected an AnnData, not a {type(adata).__name__}. {cure}")
     if 0 in adata.shape:
         raise ValueError(
             f"The AnnData has {adata.n_obs} locations and {adata.n_vars} genes. "

@@ -132,7 +132,7 @@ def shared_dispersion(
     matrix: Matrix, genes: np.ndarray, rows: np.ndarray, n_jobs: int | None
 ) -> float:
     """Fit φ in variance = mean + φ·mean² over genes, by least squares."""
-    targets = row_targets(rows, matrix.values.shape[0])
+    targets = row_targets(rows, matrix.n_obs)
 
     def sums(span: slice) -> tuple[float, float]:
         block = matrix.block(genes[span], targets, len(rows), np.float64)

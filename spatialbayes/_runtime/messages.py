@@ -44,6 +44,13 @@ def quote(names: Iterable[object], most: int = 5) -> str:
     return ", ".join(shown[:most]) + (", …" if len(shown) > most else "") or "none"
 
 
+def one_line(error: object) -> str:
+    """Return an error's or a warning's message, without line breaks."""
+    # A KeyError prints its message in quotes.
+    message = error.args[0] if isinstance(error, KeyError) and error.args else error
+    return " ".join(str(message).split()) or type(error).__name__
+
+
 def check_choice(argument: str, value: object, choices: Collection[str]) -> None:
     """Refuse a value that is not among an argument's choices."""
     if not isinstance(value, str) or value not in choices:

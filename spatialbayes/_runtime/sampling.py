@@ -1,17 +1,22 @@
 """The one driver for every sampler: chains, warm-up, thinning, summaries and progress."""
 
 import threading
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from .jobs import Job, execution
 from .messages import check_count
-from .tasks import progress_bar, run_tasks
+from .tasks import progress_bar
 
 State = TypeVar("State")
 Arrays = Mapping[str, np.ndarray]
+#: The seconds after which a chain on a cluster reports back.
+_REMOTE_LEG = 20.0
 
 
 class Draw(NamedTuple):
@@ -26,7 +31,10 @@ class Draw(NamedTuple):
 
 
 class Sampler(Protocol[State]):
-    """A Markov chain. It draws all its randomness from the generator that it is given."""
+    """A Markov chain. It draws all its randomness from the generator that it is given.
+
+    To be resumable, its state must be a named tuple of arrays and numbers.
+    """
 
     def start(self, chain: int, rng: np.random.Generator) -> State:
         """Return a chain's first state."""
@@ -70,11 +78,12 @@ class Posterior:
     snapshots: dict[str, np.ndarray]
 
 
-class _Chain(Generic[State]):
+class _Chain:
     """One chain's state, and all that it has recorded."""
 
-    def __init__(self, index: int, state: State) -> None:
-        self.index, self.state, self.steps = index, state, 0
+    def __init__(self, index: int) -> None:
+        self.index, self.steps = index, 0
+        self.state: Any = None
         self.traces: dict[str, list[np.ndarray]] = {}
         self.snapshots: dict[str, list[np.ndarray]] = {}
         # Sums of differences from the first draw, which keeps the variance accurate.
@@ -94,6 +103,37 @@ class _Chain(Generic[State]):
             squares += difference * difference
 
 
+def _generator(schedule: Schedule, chain: int, step: int) -> np.random.Generator:
+    # Keyed by position, so that a draw does not depend on where or when it is made.
+    return np.random.default_rng([schedule.seed, chain, step])
+
+
+class _Leg(NamedTuple):
+    """A stretch of one chain: to the step `end`, or until `seconds` have passed."""
+
+    chain: _Chain
+    end: int
+    seconds: float
+    #: Called after each step, on this machine only. It returns whether to stop.
+    tick: Callable[[], bool] | None
+
+
+def _advance(sampler: Sampler, schedule: Schedule, snapshot_at: set[int], leg: _Leg) -> _Chain:
+    chain, deadline = leg.chain, time.monotonic() + leg.seconds
+    if chain.state is None:
+        chain.state = sampler.start(chain.index, _generator(schedule, chain.index, 0))
+    while chain.steps < leg.end:
+        chain.steps += 1
+        rng = _generator(schedule, chain.index, chain.steps)
+        chain.state = sampler.step(chain.state, rng, chain.steps <= schedule.n_warmup)
+        drawn, skipped = divmod(chain.steps - schedule.n_warmup, schedule.thin)
+        if drawn > 0 and not skipped:
+            chain.record(sampler.observe(chain.state), drawn in snapshot_at)
+        if (leg.tick and leg.tick()) or time.monotonic() > deadline:
+            break
+    return chain
+
+
 def run_chains(
     sampler: Sampler[State],
     schedule: Schedule,
@@ -102,43 +142,43 @@ def run_chains(
     n_jobs: int | None,
     label: str | None = "Sampling",
 ) -> Posterior:
-    """Run the chains side by side, keeping about `n_snapshots` snapshots between them."""
-    n_draws, n_warmup, thin = schedule.n_draws, schedule.n_warmup, schedule.thin
+    """Run the chains side by side, keeping about `n_snapshots` snapshots between them.
+
+    They pause now and then for the checkpoint, and on a cluster so that a lost worker costs little.
+    """
+    n_draws, n_warmup, (client, checkpoint) = schedule.n_draws, schedule.n_warmup, execution()
     each = min(n_draws, -(-n_snapshots // schedule.n_chains))
     snapshot_at = {(n_draws * (k + 1)) // each for k in range(each)}
-    last, stop = n_warmup + thin * n_draws, threading.Event()
+    last, stop = n_warmup + schedule.thin * n_draws, threading.Event()
+    saved = checkpoint.begin() if checkpoint else {}
+    job = Job(partial(_advance, sampler, schedule, snapshot_at), n_jobs)
+    chains = job.map([_Leg(_Chain(k), 0, np.inf, None) for k in range(schedule.n_chains)])
+    for chain, stored in zip(chains, saved.get("chains", ()), strict=False):
+        vars(chain).update(stored, state=chain.state._make(stored["state"]))
 
-    def generator(chain: int, step: int) -> np.random.Generator:
-        # Keyed by position, so that a draw does not depend on where or when it is made.
-        return np.random.default_rng([schedule.seed, chain, step])
+    def tick() -> bool:
+        bar.update()
+        return stop.is_set()
 
-    def advance_to(end: int, tick: Callable[[], object]) -> None:
-        def advance(chain: _Chain[State]) -> None:
-            while chain.steps < end and not stop.is_set():
-                chain.steps += 1
-                rng = generator(chain.index, chain.steps)
-                chain.state = sampler.step(chain.state, rng, chain.steps <= n_warmup)
-                drawn, skipped = divmod(chain.steps - n_warmup, thin)
-                if drawn > 0 and not skipped:
-                    chain.record(sampler.observe(chain.state), drawn in snapshot_at)
-                tick()
-
-        run_tasks(advance, chains, n_jobs=n_jobs, on_failure=stop.set)
-
-    chains = run_tasks(
-        lambda index: _Chain(index, sampler.start(index, generator(index, 0))),
-        range(schedule.n_chains),
-        n_jobs=n_jobs,
-    )
     with progress_bar(last * len(chains), label) as bar:
-        advance_to(n_warmup, bar.update)
-        for chain, state in zip(chains, sampler.align([c.state for c in chains]), strict=True):
-            chain.state = state
-        advance_to(last, bar.update)
+        for end in (n_warmup, last):
+            while any(chain.steps < end for chain in chains):
+                bar.update(sum(chain.steps for chain in chains) - bar.n)
+                seconds = checkpoint.interval if checkpoint else _REMOTE_LEG if client else np.inf
+                legs = [_Leg(chain, end, seconds, None if client else tick) for chain in chains]
+                chains = job.map(legs, on_failure=stop.set)
+                if checkpoint:
+                    saved["chains"] = [vars(chain) for chain in chains]
+                    checkpoint.save()
+            if all(chain.steps == n_warmup for chain in chains):
+                for chain, state in zip(
+                    chains, sampler.align([c.state for c in chains]), strict=True
+                ):
+                    chain.state = state
     return _pool(chains, n_draws)
 
 
-def _pool(chains: list[_Chain[State]], n_draws: int) -> Posterior:
+def _pool(chains: list[_Chain], n_draws: int) -> Posterior:
     means, sds = {}, {}
     for name in list(chains[0].moments):
         parts = [chain.moments.pop(name) for chain in chains]

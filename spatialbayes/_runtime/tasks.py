@@ -52,12 +52,23 @@ def progress_bar(total: int, label: str | None) -> Any:
     """Make a bar that appears only once labelled work has proved long."""
     from tqdm import tqdm
 
-    hidden = label is None or not shows_progress()
+    hidden = label is None or getattr(_worker, "active", False) or not shows_progress()
     return tqdm(total=total, desc=label, delay=2, leave=False, disable=hidden)
 
 
 def _mark_worker() -> None:
     _worker.active = True
+
+
+@contextmanager
+def as_worker() -> Iterator[None]:
+    """Keep all work to this thread, which is one of a cluster's."""
+    before, _worker.active = getattr(_worker, "active", False), True
+    try:
+        with single_threaded_blas():
+            yield
+    finally:
+        _worker.active = before
 
 
 def run_tasks(

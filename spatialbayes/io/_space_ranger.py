@@ -1,31 +1,52 @@
-"""Space Ranger 1 and 2."""
+"""Space Ranger: Visium and Visium HD."""
 
 import json
-import warnings
+import re
+from io import StringIO
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy import io, sparse
 
-from .._runtime.messages import quote
+from ._matching import place
+from ._rows import read_parquet
+from ._tenx import first_file, read_features
+from ._text import read_text
 
 _POSITION_COLUMNS = ["in_tissue", "array_row", "array_col", "pixel_row", "pixel_col"]
-
-
-def _first(folder: Path, *patterns: str) -> Path | None:
-    return next((path for pattern in patterns for path in sorted(folder.glob(pattern))), None)
+_USUAL_BIN = 8
 
 
 def _matrix_path(folder: Path) -> Path | None:
     kinds = ("filtered", "raw")
-    return _first(folder, *(f"*{k}_feature_bc_matrix{end}" for k in kinds for end in (".h5", "")))
+    return first_file(
+        folder, *(f"*{k}_feature_bc_matrix{end}" for k in kinds for end in (".h5", ""))
+    )
 
 
-def find_space_ranger(path: Path) -> Path | None:
-    """Return the folder that holds the matrix, if `path` is it or its parent."""
+def find_space_ranger(path: Path, bin_size: int | None) -> Path | None:
+    """Return the folder that holds the matrix, if `path` is it or above it."""
+    for parent in (path, path / "binned_outputs", path / "outs" / "binned_outputs"):
+        names = (re.fullmatch(r"square_(\d+)um", folder.name) for folder in parent.glob("square_*"))
+        if bins := {int(name[1]): parent / name[0] for name in names if name}:
+            wanted = bin_size or min(bins, key=lambda size: abs(size - _USUAL_BIN))
+            if wanted not in bins:
+                raise ValueError(
+                    f"{parent} has bins of {sorted(bins)} µm. Choose `bin_size` among them."
+                )
+            return bins[wanted]
+    if bin_size is not None and path.name != f"square_{bin_size:03}um":
+        raise ValueError(f"`bin_size` is for Visium HD, but {path} has no binned_outputs folder.")
     return next((folder for folder in (path, path / "outs") if _matrix_path(folder)), None)
+
+
+def sample_name(path: Path) -> str:
+    """Name a section by its file, or by the nearest folder that Space Ranger did not name."""
+    path = path.resolve()
+    while re.fullmatch(r"outs|binned_outputs|square_\d+um", path.name):
+        path = path.parent
+    return re.sub(r"(?i)\.(h5ad|zarr|[ct]sv|txt|xlsx?|parquet)(\.gz)?$", "", path.name)
 
 
 def read_space_ranger(folder: Path) -> AnnData:
@@ -33,69 +54,35 @@ def read_space_ranger(folder: Path) -> AnnData:
     from matplotlib.image import imread
 
     matrix, spatial = _matrix_path(folder), folder / "spatial"
-    positions_path = _first(spatial, "tissue_positions.csv*", "tissue_positions_list.csv*")
+    positions_path = first_file(spatial, "tissue_positions.*", "tissue_positions_list.*")
     if matrix is None or positions_path is None:
         raise FileNotFoundError(
-            f"{spatial} has no tissue_positions.csv or tissue_positions_list.csv. "
-            "Copy Space Ranger's whole spatial folder there."
+            f"{folder} needs a feature_bc_matrix, and tissue_positions in a folder named spatial. "
+            "Copy Space Ranger's whole output there."
         )
-    adata, positions = _read_features(matrix), _read_positions(positions_path)
-    if len(unplaced := adata.obs_names.difference(positions.index)):
-        raise ValueError(
-            f"{positions_path} lacks {len(unplaced)} of the matrix's barcodes "
-            f"({quote(unplaced, 3)}). Use the spatial folder of the same Space Ranger run."
-        )
-    positions = positions.loc[adata.obs_names]
-    adata.obs[_POSITION_COLUMNS[:3]] = positions[_POSITION_COLUMNS[:3]].astype(np.int64)
-    adata.obsm["spatial"] = positions[["pixel_col", "pixel_row"]].to_numpy(dtype=np.float64)
+    adata, positions = read_features(matrix), _read_positions(positions_path)
+    coords = positions[["pixel_col", "pixel_row"]].to_numpy(dtype=np.float64)
+    adata = place(adata, positions[_POSITION_COLUMNS[:3]].astype(np.int64), coords, positions_path)
     images = {size: spatial / f"tissue_{size}_image.png" for size in ("hires", "lowres")}
     factors = spatial / "scalefactors_json.json"
-    resolved = folder.resolve()
     adata.uns["spatial"] = {
-        (resolved.parent if resolved.name == "outs" else resolved).name: {
+        sample_name(folder): {
             "images": {size: imread(path) for size, path in images.items() if path.exists()},
-            "scalefactors": json.loads(factors.read_bytes()) if factors.exists() else {},
+            "scalefactors": json.loads(read_text(factors)) if factors.exists() else {},
         }
     }
-    return adata[adata.obs["in_tissue"] == 1].copy() if "raw_" in matrix.name else adata
+    return adata[adata.obs["in_tissue"] == 1].copy() if "raw_feature" in matrix.name else adata
 
 
 def _read_positions(path: Path) -> pd.DataFrame:
-    table = pd.read_csv(path, header=None, index_col=0, dtype=str)
-    if table.shape[1] != len(_POSITION_COLUMNS):
+    if path.suffix == ".parquet":
+        table = read_parquet(path)
+    else:
+        table = pd.read_csv(StringIO(read_text(path)), header=None, dtype=str).dropna(how="all")
+        table = table.iloc[int(str(table.iloc[0, 0]).lower() == "barcode") :]  # since version 2
+    if table.shape[1] != len(_POSITION_COLUMNS) + 1:
         raise ValueError(
-            f"{path} has {table.shape[1] + 1} columns instead of six. Use Space Ranger's own file."
+            f"{path} has {table.shape[1]} columns instead of six. Use Space Ranger's own file."
         )
-    table.columns = _POSITION_COLUMNS
-    has_header = str(table.index[0]).lower() == "barcode"  # since Space Ranger 2
-    return table.iloc[int(has_header) :].astype(np.float64)
-
-
-def _read_features(path: Path) -> AnnData:
-    """Read gene expression from a 10x matrix, making repeated gene symbols unique."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Variable names are not unique")
-        if path.is_file():
-            from scanpy import read_10x_h5
-
-            adata = read_10x_h5(path)
-        else:
-            adata = _read_market(path)
-    adata.var_names_make_unique()
-    return adata
-
-
-def _read_market(folder: Path) -> AnnData:
-    # scanpy's reader insists on gzip, and people often unpack these files.
-    names = ("matrix.mtx", "barcodes.tsv", "features.tsv")
-    matrix, barcodes, features = paths = [_first(folder, name, name + ".gz") for name in names]
-    if None in paths:
-        raise FileNotFoundError(f"{folder} must hold {quote(names)}. Copy it again.")
-    options = {"sep": "\t", "header": None, "dtype": str, "keep_default_na": False}
-    table = pd.read_csv(features, names=["gene_ids", "name", "feature_types"], **options)
-    adata = AnnData(
-        sparse.csr_matrix(io.mmread(matrix, spmatrix=False).T, dtype=np.float32),
-        obs=pd.DataFrame(index=pd.read_csv(barcodes, **options)[0].to_numpy()),
-        var=table.set_index("name").rename_axis(None),
-    )
-    return adata[:, adata.var["feature_types"] == "Gene Expression"].copy()
+    table = table.set_index(table.columns[0]).set_axis(_POSITION_COLUMNS, axis=1)
+    return table.astype(np.float64)

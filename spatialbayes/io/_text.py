@@ -4,8 +4,11 @@ import bz2
 import codecs
 import gzip
 import lzma
+import re
 import zlib
 from pathlib import Path
+
+from .._runtime.messages import warn
 
 _PACKERS = {b"\x1f\x8b": gzip.decompress, b"BZh9": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
 #: The longer marks come first, since UTF-32's starts like UTF-16's.
@@ -18,20 +21,24 @@ _MARKS = {
 }
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, encoding: str | None = None) -> str:
     """Unpack and decode a file, and end its lines with a line feed."""
     data = path.read_bytes()
     try:
         data = next((un(data) for magic, un in _PACKERS.items() if data.startswith(magic)), data)
-        text = _decoded(data)
+        text = data.decode(encoding).lstrip("\ufeff") if encoding else _decoded(data, path)
+    except LookupError:
+        raise ValueError(f"`encoding` must name a text encoding, not {encoding!r}.") from None
     except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
-        raise ValueError(f"{path} is damaged or cut short ({error}). Copy it again.") from error
+        raise ValueError(
+            f"{path} is damaged, cut short or in another encoding ({error})."
+        ) from error
     if "\0" in text:
         raise ValueError(f"{path} is not a text file. Save it as UTF-8 text.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decoded(data: bytes) -> str:
+def _decoded(data: bytes, path: Path) -> str:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return data.decode(encoding)
@@ -41,4 +48,10 @@ def _decoded(data: bytes) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+        text = data.decode("cp1252", errors="replace")
+    odd = re.search(r"\w{0,12}[^\x00-\x7f]\w{0,12}", text)
+    warn(
+        f"{path.name} is not UTF-8, so it is read as Western European text, as in "
+        f"{odd[0] if odd else ''!r}. If that is wrong, save it as UTF-8 or pass `encoding=`."
+    )
+    return text

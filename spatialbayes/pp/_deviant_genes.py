@@ -5,12 +5,14 @@ from typing import get_args
 import numpy as np
 from anndata import AnnData
 
+from .._data.calls import tool
 from .._data.deviance import Family, gene_deviances
 from .._data.matrix import read_counts
-from .._data.slots import check_adata, record, write_slots
+from .._data.slots import record, write_slots
 from .._runtime.messages import check_choice, check_count
 
 
+@tool
 def deviant_genes(
     adata: AnnData,
     *,
@@ -18,6 +20,7 @@ def deviant_genes(
     family: Family = "binomial",
     layer: str | None = None,
     n_jobs: int | None = None,
+    table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Rank genes by how far they are from taking the same share of every total.
@@ -34,12 +37,13 @@ def deviant_genes(
         ``"binomial"`` or ``"poisson"``.
     layer, n_jobs, copy
         As in :func:`spatialbayes.tl.spatial_de`.
+    table_key
+        As in :func:`spatialbayes.tl.spatial_de`.
 
     Returns
     -------
     None, or the new AnnData, with ``var["deviance"]`` and ``var["highly_deviant"]``.
     """
-    check_adata(adata)
     check_count("n_top_genes", n_top_genes)
     check_choice("family", family, get_args(Family))
     matrix = read_counts(adata, layer, "`pp.deviant_genes`", n_jobs)

@@ -6,13 +6,15 @@ from typing import get_args
 import numpy as np
 from anndata import AnnData
 
+from .._data.calls import tool
 from .._data.deviance import Family, Kind, null_residuals
 from .._data.layers import dense_layer
 from .._data.matrix import read_counts
-from .._data.slots import check_adata, record, result_key, write_slots
+from .._data.slots import record, result_key, write_slots
 from .._runtime.messages import check_choice
 
 
+@tool
 def residuals(
     adata: AnnData,
     *,
@@ -22,6 +24,7 @@ def residuals(
     dtype: type = np.float64,
     key_added: str | None = None,
     n_jobs: int | None = None,
+    table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Store residuals from the model in which a gene takes the same share of every total.
@@ -42,12 +45,13 @@ def residuals(
         The new layer's precision; ``np.float32`` halves its size.
     key_added
         The new layer; by default ``"residuals"``.
+    table_key
+        As in :func:`spatialbayes.tl.spatial_de`.
 
     Returns
     -------
     None, or the new AnnData, with ``layers[key]``. Empty locations and genes get zeros.
     """
-    check_adata(adata)
     check_choice("kind", kind, get_args(Kind))
     check_choice("family", family, get_args(Family))
     key = result_key(adata, key_added, "pp.residuals")

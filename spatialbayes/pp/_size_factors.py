@@ -5,15 +5,15 @@ from typing import Literal
 import numpy as np
 from anndata import AnnData
 
+from .._data.calls import tool
 from .._data.locations import read_locations
 from .._data.matrix import read_counts
 from .._data.size_factors import read_depth
-from .._data.slots import check_adata, record, result_key, write_slots
+from .._data.slots import record, result_key, write_slots
 from .._runtime.messages import check_choice
-from .._runtime.tasks import single_threaded_blas
 
 
-@single_threaded_blas()
+@tool
 def size_factors(
     adata: AnnData,
     *,
@@ -23,6 +23,7 @@ def size_factors(
     library_key: str | None = None,
     key_added: str | None = None,
     n_jobs: int | None = None,
+    table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Estimate each location's sequencing depth.
@@ -42,6 +43,8 @@ def size_factors(
         As in :func:`spatialbayes.tl.spatial_de`.
     key_added
         The column of `obs`; by default ``"size_factor"``.
+    table_key
+        As in :func:`spatialbayes.tl.spatial_de`.
 
     Returns
     -------
@@ -52,7 +55,6 @@ def size_factors(
     ``uns[key]["params"]["method"]``
         The method that was used in the end.
     """
-    check_adata(adata)
     check_choice("method", method, ("robust", "total"))
     key = result_key(adata, key_added, "pp.size_factors", "size_factor")
     matrix = read_counts(adata, layer, "`pp.size_factors`", n_jobs)

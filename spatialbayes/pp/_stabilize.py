@@ -3,12 +3,14 @@
 import numpy as np
 from anndata import AnnData
 
+from .._data.calls import tool
 from .._data.layers import dense_layer
 from .._data.matrix import read_counts
-from .._data.slots import check_adata, record, result_key, write_slots
+from .._data.slots import record, result_key, write_slots
 from .._data.transforms import anscombe, shared_dispersion
 
 
+@tool
 def stabilize(
     adata: AnnData,
     *,
@@ -17,6 +19,7 @@ def stabilize(
     dtype: type = np.float64,
     key_added: str | None = None,
     n_jobs: int | None = None,
+    table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Apply Anscombe's transform, then regress out the log total count, as SpatialDE does.
@@ -37,13 +40,14 @@ def stabilize(
         The new layer's precision; ``np.float32`` halves its size.
     key_added
         The new layer; by default ``"stabilized"``.
+    table_key
+        As in :func:`spatialbayes.tl.spatial_de`.
 
     Returns
     -------
     None, or the new AnnData, with ``layers[key]`` and φ in ``uns[key]["dispersion"]``. Empty
     locations take no part in the fits, and get each gene's mean.
     """
-    check_adata(adata)
     key = result_key(adata, key_added, "pp.stabilize", "stabilized")
     matrix = read_counts(adata, layer, "`pp.stabilize`", n_jobs)
     totals = matrix.location_totals()

@@ -2,10 +2,12 @@
 
 from anndata import AnnData
 
+from .._data.calls import tool
 from .._data.graph import graph_slots
-from .._data.slots import check_adata, write_slots
+from .._data.slots import write_slots
 
 
+@tool
 def vecchia_neighbors(
     adata: AnnData,
     *,
@@ -13,6 +15,7 @@ def vecchia_neighbors(
     spatial_key: str = "spatial",
     library_key: str | None = None,
     n_jobs: int | None = None,
+    table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Put the locations in maximin order, and find each one's nearest earlier neighbours.
@@ -27,6 +30,8 @@ def vecchia_neighbors(
         Neighbours for each location.
     spatial_key, library_key, n_jobs, copy
         As in :func:`spatialbayes.tl.spatial_de`.
+    table_key
+        As in :func:`spatialbayes.tl.spatial_de`.
 
     Returns
     -------
@@ -38,5 +43,5 @@ def vecchia_neighbors(
         In each row, the distances to that location's earlier neighbours. A repeated position is
         stored as 1e-30, so that it stays a neighbour.
     """
-    slots = graph_slots(check_adata(adata), n_neighbors, spatial_key, library_key, n_jobs)
+    slots = graph_slots(adata, n_neighbors, spatial_key, library_key, n_jobs)
     return write_slots(adata, copy=copy, **slots)

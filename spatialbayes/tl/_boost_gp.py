@@ -9,6 +9,7 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._data import count_results as results
+from .._data.calls import FilePath, tool
 from .._data.count_results import Selection
 from .._data.count_scan import Scan, scan_counts
 from .._data.count_sites import fit_zero_model
@@ -17,7 +18,6 @@ from .._data.expression import FAILED, OK
 from .._data.genes import select_genes
 from .._data.posterior import sampler_entries
 from .._data.slots import (
-    check_adata,
     differing_settings,
     read_result,
     record,
@@ -27,7 +27,6 @@ from .._data.slots import (
 )
 from .._runtime.messages import check_choice, check_count, check_probability, info, quote, warn
 from .._runtime.sampling import Schedule
-from .._runtime.tasks import single_threaded_blas
 from ._arguments import Preset, apply_preset, checked_prior, checked_scales
 
 _PRESETS: dict[str, dict[str, Any]] = {
@@ -68,6 +67,7 @@ _MOST_TRACED = 200
 _FREE = ("method", "rng", "selection", "fdr", "inclusion_prior", "n_draws", "n_warmup", "n_chains")
 
 
+@tool
 def boost_gp(
     adata: AnnData,
     *,
@@ -99,6 +99,9 @@ def boost_gp(
     key_added: str | None = None,
     rng: int | np.random.Generator | None = 0,
     n_jobs: int | None = None,
+    client: Any = None,
+    checkpoint: FilePath | None = None,
+    table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Give each gene a probability of being spatial, from its counts (BOOST-GP, Li et al.).
@@ -166,6 +169,8 @@ def boost_gp(
         Threads; by default all that the process may use.
     copy
         Return a new AnnData instead of writing to `adata`.
+    client, checkpoint, table_key
+        As in :func:`spatialbayes.tl.spatial_de`.
 
     Returns
     -------
@@ -186,7 +191,6 @@ def boost_gp(
     ``layers[key + "_denoised"]``
         With `denoise`, the mean count at a size factor of one; sparse if few genes were chosen.
     """
-    check_adata(adata)
     key = result_key(adata, key_added, "tl.boost_gp")
     given = {name: value for name, value in locals().items() if name in _PRESETS["default"]}
     params: dict[str, Any] = _checked(apply_preset(_PRESETS, preset, **given)) | {
@@ -205,22 +209,19 @@ def boost_gp(
     chosen = select_genes(adata, genes, mask_var)
     stored = _table_to_refine(adata, key, params) if refine else None
 
-    with single_threaded_blas():
-        expression = results.read_count_input(adata, params, params["size_factors"], n_jobs)
-        rows = expression.locations.rows
-        info(f"fitting {len(chosen)} genes at {len(rows)} locations ({method})")
-        zero_model = fit_zero_model(
-            expression,
-            results.priors_of(params),
-            params["zero_prior"],
-            restore_depth=params["size_factors"] == "robust" and expression.depth_is_a_total,
-            n_jobs=n_jobs,
-        )
-        model = results.model_of(expression, zero_model.sites, params, n_jobs)
-        sampling = (zero_model, schedule) if method == "mcmc" else None
-        scan = scan_counts(
-            expression, model, chosen, denoise=denoise, sampling=sampling, n_jobs=n_jobs
-        )
+    expression = results.read_count_input(adata, params, params["size_factors"], n_jobs)
+    rows = expression.locations.rows
+    info(f"fitting {len(chosen)} genes at {len(rows)} locations ({method})")
+    zero_model = fit_zero_model(
+        expression,
+        results.priors_of(params),
+        params["zero_prior"],
+        restore_depth=params["size_factors"] == "robust" and expression.depth_is_a_total,
+        n_jobs=n_jobs,
+    )
+    model = results.model_of(expression, zero_model.sites, params, n_jobs)
+    sampling = (zero_model, schedule) if method == "mcmc" else None
+    scan = scan_counts(expression, model, chosen, denoise=denoise, sampling=sampling, n_jobs=n_jobs)
     names = adata.var_names[chosen]
     _warn_of_failures(scan, names)
     evidence = results.evidence_table(scan, names)

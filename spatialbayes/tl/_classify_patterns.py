@@ -1,7 +1,7 @@
 """Pattern classes."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -9,11 +9,11 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from .._data.calls import tool
 from .._data.expression import Filters, read_expression
 from .._data.genes import select_genes
 from .._data.pooled import pooled_values
 from .._data.slots import (
-    check_adata,
     check_inherited,
     merge_slots,
     read_result,
@@ -21,7 +21,6 @@ from .._data.slots import (
     write_slots,
 )
 from .._runtime.messages import check_choice, info, warn
-from .._runtime.tasks import single_threaded_blas
 from ..models.spatialde.classes import CLASSES, build_views, classify
 from ._arguments import Preset, apply_preset
 from ._spatial_de import spatial_de
@@ -29,7 +28,7 @@ from ._spatial_de import spatial_de
 _PRESETS = {"default": {"kernels": "valid"}, "published": {"kernels": "published"}}
 
 
-@single_threaded_blas()
+@tool
 def classify_patterns(
     adata: AnnData,
     *,
@@ -42,6 +41,8 @@ def classify_patterns(
     library_key: str | None = None,
     kernels: Literal["valid", "published"] | None = None,
     n_jobs: int | None = None,
+    client: Any = None,
+    table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Say whether each spatial gene's pattern is general, linear or periodic, by BIC.
@@ -66,6 +67,8 @@ def classify_patterns(
         test's length scales, and a linear kernel that depends on the origin.
     n_jobs, copy
         As in :func:`spatialbayes.tl.spatial_de`.
+    client, table_key
+        As in :func:`spatialbayes.tl.spatial_de`.
 
     Returns
     -------
@@ -80,7 +83,7 @@ def classify_patterns(
     """
     source = {"layer": layer, "spatial_key": spatial_key, "library_key": library_key}
     work, gained = with_prerequisite(
-        check_adata(adata), key, spatial_de, preset=preset or "default", n_jobs=n_jobs, **source
+        adata, key, spatial_de, preset=preset or "default", n_jobs=n_jobs, **source
     )
     result = read_result(work, key, "tl.spatial_de")
     params, table = result["params"], result["table"].copy()

@@ -7,9 +7,9 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from .._data.calls import tool
 from .._data.joint import pair_table
 from .._data.slots import (
-    check_adata,
     merge_slots,
     record,
     result_key,
@@ -18,7 +18,6 @@ from .._data.slots import (
 )
 from .._runtime.messages import check_choice, check_probability
 from .._runtime.significance import bayesian_qvalues
-from .._runtime.tasks import single_threaded_blas
 from ..models.joint import edge_probabilities
 from ._arguments import Preset, apply_preset
 from ._joint_covariance import joint_covariance
@@ -29,7 +28,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-@single_threaded_blas()
+@tool
 def coexpression_network(
     adata: AnnData,
     *,
@@ -41,6 +40,8 @@ def coexpression_network(
     level: float = 0.95,
     key_added: str | None = None,
     n_jobs: int | None = None,
+    client: Any = None,
+    table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Link the genes whose partial correlation is real, at a stated false discovery rate.
@@ -68,6 +69,8 @@ def coexpression_network(
         The key of the result; by default ``"coexpression_network"``.
     n_jobs, copy
         The threads, and whether to return a new AnnData.
+    client, table_key
+        As in :func:`spatialbayes.tl.spatial_de`.
 
     Returns
     -------
@@ -82,7 +85,6 @@ def coexpression_network(
         Each gene's number of edges, and whether that is at least three and over one standard
         deviation above the mean of the modelled genes.
     """
-    check_adata(adata)
     key = result_key(adata, key_added, "tl.coexpression_network")
     chosen = apply_preset(_PRESETS, preset, select=select, threshold=threshold)
     check_choice("select", chosen["select"], ("fdr", "threshold"))

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._data.calls import tool
 from .._data.joint import TOOL
 from .._data.labels import label_colors, ranked_labels
 from .._data.locations import read_embedding, read_locations
 from .._data.slots import (
-    check_adata,
     merge_slots,
     read_result,
     record,
@@ -20,12 +20,11 @@ from .._data.slots import (
     write_slots,
 )
 from .._runtime.messages import check_count, warn
-from .._runtime.tasks import single_threaded_blas
 from ..models.joint import cluster_sections
 from ._joint_covariance import joint_covariance
 
 
-@single_threaded_blas()
+@tool
 def covariance_clusters(
     adata: AnnData,
     n_clusters: int | None = None,
@@ -35,6 +34,8 @@ def covariance_clusters(
     key_added: str | None = None,
     rng: int | np.random.Generator | None = 0,
     n_jobs: int | None = None,
+    client: Any = None,
+    table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Cluster the cells by their posterior correlation, spectrally.
@@ -57,6 +58,8 @@ def covariance_clusters(
         The key of the result; by default ``"covariance_clusters"``.
     rng, n_jobs, copy
         The seed, the threads, and whether to return a new AnnData.
+    client, table_key
+        As in :func:`spatialbayes.tl.spatial_de`.
 
     Returns
     -------
@@ -68,7 +71,6 @@ def covariance_clusters(
         For each section, `eigenvalues`, `n_eigenvectors`, and the variance `within` 1, 2, …
         clusters.
     """
-    check_adata(adata)
     key, seed = result_key(adata, key_added, "tl.covariance_clusters"), resolve_seed(rng)
     work, gained = with_prerequisite(
         adata, covariance_key, joint_covariance, rng=seed, n_jobs=n_jobs

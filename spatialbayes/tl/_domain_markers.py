@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._data.calls import tool
 from .._data.factors import interval, read_factors
 from .._data.locations import obs_column
-from .._data.slots import check_adata, record, result_key, stored_entry, write_slots
+from .._data.slots import record, result_key, stored_entry, write_slots
 from .._runtime.messages import check_probability
 from .._runtime.tasks import run_tasks
 
@@ -14,6 +15,7 @@ from .._runtime.tasks import run_tasks
 _SPREAD_LOCATIONS = 2000
 
 
+@tool
 def domain_markers(
     adata: AnnData,
     *,
@@ -22,6 +24,7 @@ def domain_markers(
     level: float = 0.9,
     key_added: str | None = None,
     n_jobs: int | None = None,
+    table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Rank genes by their spatial effect in each domain.
@@ -44,6 +47,8 @@ def domain_markers(
         The key in `uns`; by default ``"domain_markers"``.
     n_jobs, copy
         The threads, and whether to return a new AnnData.
+    table_key
+        As in :func:`spatialbayes.tl.spatial_de`.
 
     Returns
     -------
@@ -54,7 +59,6 @@ def domain_markers(
         `lower` to `upper`; and `spread_lower` to `spread_upper`, which hold that share of the
         domain's locations.
     """
-    check_adata(adata)
     key = result_key(adata, key_added, "tl.domain_markers")
     check_probability("level", level)
     if groupby not in adata.obs:

@@ -8,13 +8,15 @@ import pandas as pd
 from anndata import AnnData
 from scipy import stats
 
+from .._data.calls import tool
 from .._data.groupings import Grouping, read_grouping
-from .._data.slots import check_adata, record, result_key, stored_entry, write_slots
+from .._data.slots import record, result_key, stored_entry, write_slots
 from .._runtime.messages import check_choice, info, quote, warn
 from .._runtime.significance import adjust_pvalues
 from ..io._gene_sets import GeneSets, read_gene_sets
 
 
+@tool
 def enrichment(
     adata: AnnData,
     gene_sets: GeneSets,
@@ -24,6 +26,7 @@ def enrichment(
     gene_symbols: str | None = None,
     alternative: Literal["greater", "less", "two-sided"] = "greater",
     key_added: str | None = None,
+    table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Test which gene sets are over-represented in each group of genes, by Fisher's exact test.
@@ -50,6 +53,8 @@ def enrichment(
         The key in `uns`; by default ``"enrichment"``.
     copy
         Return a new AnnData instead of writing to `adata`.
+    table_key
+        As in :func:`spatialbayes.tl.spatial_de`.
 
     Returns
     -------
@@ -62,7 +67,7 @@ def enrichment(
     ``uns[key]["unmatched_sets"]``, ``uns[key]["n_background"]``
         The sets that have no gene in the background and were not tested, and its size.
     """
-    key = result_key(check_adata(adata), key_added, "tl.enrichment")
+    key = result_key(adata, key_added, "tl.enrichment")
     check_choice("alternative", alternative, ("greater", "less", "two-sided"))
     sets, (groups, universe) = read_gene_sets(gene_sets), read_grouping(adata, groupby, background)
     if gene_symbols is not None and gene_symbols not in adata.var:

@@ -8,6 +8,7 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._data.calls import tool
 from .._data.design import as_names
 from .._data.expression import Filters, Transform, read_expression
 from .._data.field_problem import field_problem
@@ -15,9 +16,8 @@ from .._data.graph import read_graph
 from .._data.labels import gene_labels, label_colors
 from .._data.locations import read_locations
 from .._data.screen import choose_genes
-from .._data.slots import by_gene, check_adata, record, resolve_seed, result_key, write_slots
+from .._data.slots import by_gene, record, resolve_seed, result_key, write_slots
 from .._runtime.messages import check_choice, check_count, check_positive, info, warn
-from .._runtime.tasks import single_threaded_blas
 from ..models.patterns import Settings, fit_patterns
 from ._arguments import Preset, apply_preset
 
@@ -32,7 +32,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
 _MOST_GENES = 1000
 
 
-@single_threaded_blas()
+@tool
 def expression_patterns(
     adata: AnnData,
     n_patterns: int | None = None,
@@ -54,6 +54,8 @@ def expression_patterns(
     key_added: str | None = None,
     rng: int | np.random.Generator | None = 0,
     n_jobs: int | None = None,
+    client: Any = None,
+    table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Group the genes that follow the same smooth pattern (SpatialDE's expression histology).
@@ -88,6 +90,8 @@ def expression_patterns(
         The key of the result; by default ``"expression_patterns"``.
     rng
         The seed.
+    client, table_key
+        As in :func:`spatialbayes.tl.spatial_de`.
 
     Returns
     -------
@@ -102,7 +106,6 @@ def expression_patterns(
         `table`, with each gene's `pattern`, its `probability` and its `correlation` with it;
         `length_scale`, `noise_variance` and the variational `bound`.
     """
-    check_adata(adata)
     key, seed = result_key(adata, key_added, "tl.expression_patterns"), resolve_seed(rng)
     chosen = apply_preset(_PRESETS, preset, kernel=kernel, amplitudes=amplitudes)
     check_choice("kernel", chosen["kernel"], ("matern", "squared_exponential"))

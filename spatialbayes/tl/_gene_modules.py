@@ -7,13 +7,13 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._data.calls import tool
 from .._data.design import as_names
 from .._data.expression import Filters, Transform, read_expression
 from .._data.modules import module_input, module_slots
 from .._data.screen import choose_genes
-from .._data.slots import check_adata, resolve_seed, result_key, write_slots
+from .._data.slots import resolve_seed, result_key, write_slots
 from .._runtime.messages import check_choice, check_count, check_positive, info, warn
-from .._runtime.tasks import single_threaded_blas
 from ..models.srgmm import fit_modules
 from ._arguments import Preset, apply_preset
 
@@ -42,7 +42,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
 _GENES = 500
 
 
-@single_threaded_blas()
+@tool
 def gene_modules(
     adata: AnnData,
     n_modules: int | None = None,
@@ -68,6 +68,8 @@ def gene_modules(
     key_added: str | None = None,
     rng: int | np.random.Generator | None = 0,
     n_jobs: int | None = None,
+    client: Any = None,
+    table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Group the genes that share a spatial covariance (SR-GMM, Sottosanti et al.).
@@ -111,6 +113,8 @@ def gene_modules(
         The key of the result; by default ``"gene_modules"``.
     rng
         The seed.
+    client, table_key
+        As in :func:`spatialbayes.tl.spatial_de`.
 
     Returns
     -------
@@ -129,7 +133,6 @@ def gene_modules(
     ``uns[key]["scores"]``
         The penalised log posterior for each number of modules that was tried.
     """
-    check_adata(adata)
     key, seed = result_key(adata, key_added, "tl.gene_modules"), resolve_seed(rng)
     given = {name: value for name, value in locals().items() if name in _PRESETS["default"]}
     chosen = apply_preset(_PRESETS, preset, **given, scale=scale, max_iter=max_iter)

@@ -7,15 +7,15 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._data.calls import FilePath, tool
 from .._data.design import as_names
 from .._data.expression import Filters, Transform, read_expression
 from .._data.graph import location_graph
 from .._data.joint import joint_slots, joint_values, without_closure
 from .._data.screen import choose_genes
-from .._data.slots import check_adata, resolve_seed, result_key, write_slots
+from .._data.slots import resolve_seed, result_key, write_slots
 from .._runtime.messages import check_count
 from .._runtime.sampling import Schedule
-from .._runtime.tasks import single_threaded_blas
 from ..models.joint import Settings, fit_joint
 from ._arguments import Preset, apply_preset
 
@@ -44,7 +44,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
 _MOST_GENES = 50
 
 
-@single_threaded_blas()
+@tool
 def joint_covariance(
     adata: AnnData,
     *,
@@ -70,6 +70,9 @@ def joint_covariance(
     key_added: str | None = None,
     rng: int | np.random.Generator | None = 0,
     n_jobs: int | None = None,
+    client: Any = None,
+    checkpoint: FilePath | None = None,
+    table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Estimate the covariance between genes (Λ) and between cells (Σ) together.
@@ -113,6 +116,8 @@ def joint_covariance(
         The key of the result; by default ``"joint_covariance"``.
     rng
         The seed.
+    client, checkpoint, table_key
+        As in :func:`spatialbayes.tl.spatial_de`.
 
     Returns
     -------
@@ -130,7 +135,6 @@ def joint_covariance(
     ``uns[key]``
         `genes`, `eigenvalues`, and `draws`, `rhat`, `ess` and `converged` for a sample of pairs.
     """
-    check_adata(adata)
     key, seed = result_key(adata, key_added, "tl.joint_covariance"), resolve_seed(rng)
     chosen = apply_preset(
         _PRESETS,

@@ -7,14 +7,14 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._data.calls import FilePath, tool
 from .._data.design import as_names
 from .._data.expression import Filters, Transform, read_expression
 from .._data.gene_scan import analyze_total_counts, model_sections, scan_genes
 from .._data.genes import select_genes
-from .._data.slots import check_adata, record, resolve_seed, result_key, write_slots
+from .._data.slots import record, resolve_seed, result_key, write_slots
 from .._runtime.messages import check_choice, check_count, check_probability, info
 from .._runtime.significance import adjust_pvalues
-from .._runtime.tasks import single_threaded_blas
 from ..models.spatialde import build_model
 from ._arguments import Preset, apply_preset, checked_scales
 
@@ -45,6 +45,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
 _EXACT_SECTION, _EXACT_TOTAL, _EXACT_LIMIT = 1000, 5000, 10_000
 
 
+@tool
 def spatial_de(
     adata: AnnData,
     *,
@@ -68,6 +69,9 @@ def spatial_de(
     key_added: str | None = None,
     rng: int | np.random.Generator | None = 0,
     n_jobs: int | None = None,
+    client: Any = None,
+    checkpoint: FilePath | None = None,
+    table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Find the genes whose expression varies in space (SpatialDE, Svensson et al.).
@@ -124,6 +128,12 @@ def spatial_de(
         Threads; by default all that the process may use.
     copy
         Return a new AnnData instead of writing to `adata`.
+    client
+        A :class:`distributed.Client`, over whose cluster the long work is spread.
+    checkpoint
+        A file that keeps the progress. The same call resumes from it.
+    table_key
+        The table to analyse, if `adata` is a SpatialData object that has several.
 
     Returns
     -------
@@ -141,7 +151,6 @@ def spatial_de(
         Whether `qval` is below `fdr`. With `key_added` it is ``key + "_spatially_variable"``, and
         the calls of a run under the default key are left alone.
     """
-    check_adata(adata)
     key, seed = result_key(adata, key_added, "tl.spatial_de"), resolve_seed(rng)
     settings = apply_preset(
         _PRESETS,
@@ -164,32 +173,31 @@ def spatial_de(
     settings["length_scales"] = checked_scales(settings["length_scales"])
     chosen = select_genes(adata, genes, mask_var)
 
-    with single_threaded_blas():
-        expression = read_expression(
-            adata,
-            layer=layer,
-            spatial_key=spatial_key,
-            library_key=library_key,
-            covariates=covariates,
-            transform=transform,
-            count_transform=settings.pop("count_transform"),
-            size_factors=settings["size_factors"],
-            filters=Filters(*least.values()),
-            keep_small_sections=False,
-            n_jobs=n_jobs,
-        )
-        sections = model_sections(expression)
-        fitted_by = _choose_method(method, [len(section.coords) for section in sections])
-        info(f"testing {len(chosen)} genes at {len(expression.locations)} locations ({fitted_by})")
-        model = build_model(
-            sections,
-            score_test=settings["test"] == "score",
-            method=fitted_by,
-            length_scales=settings["length_scales"],
-            n_jobs=n_jobs,
-        )
-        table, shuffled = scan_genes(expression, model, chosen, fit=True, seed=seed, n_jobs=n_jobs)
-        total_counts = analyze_total_counts(expression, model)
+    expression = read_expression(
+        adata,
+        layer=layer,
+        spatial_key=spatial_key,
+        library_key=library_key,
+        covariates=covariates,
+        transform=transform,
+        count_transform=settings.pop("count_transform"),
+        size_factors=settings["size_factors"],
+        filters=Filters(*least.values()),
+        keep_small_sections=False,
+        n_jobs=n_jobs,
+    )
+    sections = model_sections(expression)
+    fitted_by = _choose_method(method, [len(section.coords) for section in sections])
+    info(f"testing {len(chosen)} genes at {len(expression.locations)} locations ({fitted_by})")
+    model = build_model(
+        sections,
+        score_test=settings["test"] == "score",
+        method=fitted_by,
+        length_scales=settings["length_scales"],
+        n_jobs=n_jobs,
+    )
+    table, shuffled = scan_genes(expression, model, chosen, fit=True, seed=seed, n_jobs=n_jobs)
+    total_counts = analyze_total_counts(expression, model)
     table.index = adata.var_names[chosen]
     table["qval"] = adjust_pvalues(
         table["pval"].to_numpy(), storey=settings["correction"] == "storey"

@@ -5,11 +5,11 @@ from typing import Any, Literal
 import numpy as np
 from anndata import AnnData
 
+from .._data.calls import tool
 from .._data.factors import read_factors
 from .._data.labels import label_colors, ranked_labels
 from .._data.locations import read_embedding, read_locations
 from .._data.slots import (
-    check_adata,
     check_inherited,
     merge_slots,
     record,
@@ -19,7 +19,6 @@ from .._data.slots import (
     write_slots,
 )
 from .._runtime.messages import check_choice, check_count, warn
-from .._runtime.tasks import single_threaded_blas
 from ..models.domains import Settings, Tissue, fit_domains
 from ._arguments import Preset, apply_preset
 from ._spatial_factors import spatial_factors
@@ -30,7 +29,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-@single_threaded_blas()
+@tool
 def spatial_domains(
     adata: AnnData,
     n_domains: int | None = None,
@@ -47,6 +46,8 @@ def spatial_domains(
     key_added: str | None = None,
     rng: int | np.random.Generator | None = 0,
     n_jobs: int | None = None,
+    client: Any = None,
+    table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Divide the tissue into domains, with a probability for each location.
@@ -81,6 +82,8 @@ def spatial_domains(
         The key of the result; by default ``"spatial_domains"``.
     rng, n_jobs, copy
         The seed, the threads, and whether to return a new AnnData.
+    client, table_key
+        As in :func:`spatialbayes.tl.spatial_de`.
 
     Returns
     -------
@@ -93,7 +96,6 @@ def spatial_domains(
     ``obs[key + "_uncertainty"]``
         One minus the largest probability.
     """
-    check_adata(adata)
     key, seed = result_key(adata, key_added, "tl.spatial_domains"), resolve_seed(rng)
     chosen = apply_preset(
         _PRESETS, preset, spatial_prior=spatial_prior, covariance=covariance, tame=tame

@@ -7,6 +7,7 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._data.calls import FilePath, tool
 from .._data.design import as_names
 from .._data.expression import Filters, Transform, read_expression
 from .._data.factors import factor_slots
@@ -14,10 +15,9 @@ from .._data.field_problem import field_problem
 from .._data.graph import read_graph
 from .._data.locations import read_locations
 from .._data.screen import choose_genes
-from .._data.slots import check_adata, resolve_seed, result_key, write_slots
+from .._data.slots import resolve_seed, result_key, write_slots
 from .._runtime.messages import check_choice, check_count, info
 from .._runtime.sampling import Schedule
-from .._runtime.tasks import single_threaded_blas
 from ..models.projmc2 import MatrixNormal, Settings, fit_factors
 from ._arguments import Preset, apply_preset
 
@@ -48,7 +48,7 @@ _FEWEST_GENES, _MOST_GENES = 50, 1000
 Prior = float | tuple[ArrayLike, ArrayLike] | None
 
 
-@single_threaded_blas()
+@tool
 def spatial_factors(
     adata: AnnData,
     n_factors: int | None = None,
@@ -77,6 +77,9 @@ def spatial_factors(
     key_added: str | None = None,
     rng: int | np.random.Generator | None = 0,
     n_jobs: int | None = None,
+    client: Any = None,
+    checkpoint: FilePath | None = None,
+    table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Find the smooth programmes that genes share, with their uncertainty (ProjMC², Zhang).
@@ -126,6 +129,8 @@ def spatial_factors(
         The key of the result; by default ``"spatial_factors"``.
     rng
         The seed.
+    client, checkpoint, table_key
+        As in :func:`spatialbayes.tl.spatial_de`.
 
     Returns
     -------
@@ -143,7 +148,6 @@ def spatial_factors(
         intercepts at the mean of numeric covariates; and
         `draws`, `rhat`, `ess` and `converged`, for a sample of genes and locations.
     """
-    check_adata(adata)
     key, seed = result_key(adata, key_added, "tl.spatial_factors"), resolve_seed(rng)
     chosen = apply_preset(
         _PRESETS,

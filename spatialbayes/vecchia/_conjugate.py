@@ -160,7 +160,7 @@ class Regressions:
             n * (lgamma(shape) - lgamma(prior.shape) - replicates / 2 * np.log(2 * np.pi))
             + prior.shape * np.log(prior_rates).sum()
             - shape * np.log(rates).sum()
-            - np.log(determinants[:n]).sum() / 2
+            - determinants[:n].sum() / 2
         )
         return ConjugatePosterior(self.graph, log_theta, shape, rates, float(log_evidence), lower)
 

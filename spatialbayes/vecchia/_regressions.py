@@ -6,6 +6,7 @@ A location's matrix is a packed lower triangle, with its neighbours first and it
 import numpy as np
 
 from .._runtime import simd
+from .._runtime.elementary import log
 from .._runtime.jit import compiled
 from .._runtime.simd import GENES
 
@@ -55,8 +56,8 @@ def factor_grams(
 ) -> None:
     """Factor each Gram matrix plus its prior precision, prior mean / decay on the diagonal.
 
-    Gives the factor with its diagonal inverted, |precision|·|prior covariance|, and the residual
-    sum of squares. `centers`, unless empty, holds the coefficients' prior means.
+    Gives the factor with its diagonal inverted, log |precision|·|prior covariance|, and the
+    residual sum of squares. `centers`, unless empty, holds the coefficients' prior means.
     """
     groups, size, _ = entries.shape
     m, flat, indices = len(decays), lower.reshape(-1), entries.reshape(-1)
@@ -66,6 +67,7 @@ def factor_grams(
             flat[at] = products[indices[at]]
         mean = simd.load(prior_means, group * WIDTH, WIDTH)
         inverse_mean, determinant = 1.0 / mean, simd.fill(1.0, WIDTH)
+        carried = simd.fill(0.0, WIDTH)
         last = base + m * (m + 1) // 2 * WIDTH
         for b in range(m if len(centers) else 0):
             center = simd.load(centers, (group * m + b) * WIDTH, WIDTH)
@@ -84,6 +86,8 @@ def factor_grams(
                 break
             pivot += mean * (1 / decays[b])
             determinant *= pivot * inverse_mean * decays[b]
+            if b % 16 == 15:  # or many neighbours would overflow the product
+                carried, determinant = carried + log(determinant), simd.fill(1.0, WIDTH)
             reciprocal = 1.0 / simd.sqrt(pivot)
             simd.store(flat, row + b * WIDTH, reciprocal)
             for a in range(b + 1, m + 1):
@@ -95,6 +99,11 @@ def factor_grams(
                     )
                 simd.store(flat, other + b * WIDTH, total * reciprocal)
         simd.store(determinants, group * WIDTH, determinant)
+        for lane in range(group * WIDTH, (group + 1) * WIDTH):
+            determinants[lane] = np.log(determinants[lane])
+        simd.store(
+            determinants, group * WIDTH, simd.load(determinants, group * WIDTH, WIDTH) + carried
+        )
 
 
 @compiled

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import logsumexp
 
+from ..._runtime.jobs import Job
 from ..._runtime.kmeans import kmeans
 from ..._runtime.tasks import run_tasks
 from ...vecchia._nearby import nearby
@@ -112,7 +113,7 @@ class _Mixture:
         def merit(fit: _Fit) -> tuple[int, float]:
             return len(np.unique(fit.memberships.argmax(axis=1))), fit.objective
 
-        fits = sorted(run_tasks(begin, range(n_starts), n_jobs=n_jobs), key=merit)[-n_starts // 4 :]
+        fits = sorted(Job(begin, n_jobs).map(range(n_starts)), key=merit)[-n_starts // 4 :]
         fits = run_tasks(lambda fit: self.climb(fit.memberships, offsets, 150), fits, n_jobs=n_jobs)
         best = max(fits, key=merit)
         if len(self.tissue.sections) > 1 and self.settings.tame:

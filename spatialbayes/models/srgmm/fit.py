@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.special import softmax
 
+from ..._runtime.jobs import Job
 from ..._runtime.simd import GENES
 from ..._runtime.tasks import run_tasks
 from ...vecchia._updates import MovingPosterior
@@ -101,7 +102,7 @@ def _climb(
 
 
 def _best_of_starts(
-    genes: Genes, count: int, indices: range, max_iter: int, seed: int, n_jobs: int | None
+    genes: Genes, count: int, indices: range, seed: int, climber: Job
 ) -> list[Module]:
     starts = {}
     for index in indices:
@@ -109,12 +110,7 @@ def _best_of_starts(
         labels = first_labels(genes, count, index, rng)
         _, firsts, inverse = np.unique(labels, return_index=True, return_inverse=True)
         starts[firsts[inverse].tobytes()] = labels, rng  # the same partition is run only once
-    found = run_tasks(
-        lambda start: _climb(genes, start[0], max_iter, start[1]),
-        list(starts.values()),
-        n_jobs=n_jobs,
-        label=f"Fitting {count} modules",
-    )
+    found = climber.map(list(starts.values()), label=f"Fitting {count} modules")
     return max(found, key=lambda modules: (len(modules), score(genes, modules)))
 
 
@@ -134,11 +130,10 @@ def fit_modules(
     genes: Genes, count: int | None, *, n_starts: int, max_iter: int, seed: int, n_jobs: int | None
 ) -> Mixture:
     """Fit `count` modules, or add modules for as long as the score rises."""
+    climber: Job = Job(lambda start: _climb(genes, start[0], max_iter, start[1]), n_jobs)
 
     def fit(size: int, starts: range) -> list[Module]:
-        return _polished(
-            genes, _best_of_starts(genes, size, starts, max_iter, seed, n_jobs), n_jobs
-        )
+        return _polished(genes, _best_of_starts(genes, size, starts, seed, climber), n_jobs)
 
     def better(modules: list[Module], least: int) -> bool:
         sizes = [module.members.sum() for module in modules]

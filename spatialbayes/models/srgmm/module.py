@@ -86,6 +86,7 @@ class _Center(NamedTuple):
     variances: np.ndarray
     coefficients: np.ndarray
     members: np.ndarray
+    thorough: bool
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,8 @@ class Module:
     log_density: float
 
 
-def _center(genes: Genes, covariance: Stationary, members: np.ndarray) -> _Center:
+def _center(genes: Genes, sample: Sample, members: np.ndarray, *, thorough: bool) -> _Center:
+    covariance = sample.best_covariance(members, thorough=thorough)
     neighbors = genes.regressions.graph.neighbors
     noise, signals = np.ones(len(neighbors)), np.array([covariance.signal])
     weights = whitening_weights(
@@ -109,7 +111,7 @@ def _center(genes: Genes, covariance: Stationary, members: np.ndarray) -> _Cente
     )[:, :, 0]
     coefficients = in_lanes(-weights[:, :-1] / weights[:, -1:])
     variances = np.resize(covariance.nugget / weights[:, -1] ** 2, coefficients[:, 0].size)
-    return _Center(covariance, variances, coefficients, members)
+    return _Center(covariance, variances, coefficients, members, thorough)
 
 
 def _around(center: _Center, point: np.ndarray) -> RegressionPrior:
@@ -140,9 +142,8 @@ def fit_module(
         # A module that has moved far from its centre gains little from a better one.
         close = previous is not None and previous.posterior.log_theta[1] < _CLOSE
         stale = center is None or np.sum(center.members != members) > _STALE * count
-        if center is None or final or (close and stale):
-            covariance = genes.sample.best_covariance(members, thorough=final and close)
-            center = _center(genes, covariance, members)
+        if center is None or final or (close and (stale or not center.thorough)):
+            center = _center(genes, genes.sample, members, thorough=close)
 
     def regressions_for(point: np.ndarray) -> Regressions:
         return genes.regressions.nearest(len(genes.block) if center else adaptive_neighbors(point))

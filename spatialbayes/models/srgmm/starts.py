@@ -7,7 +7,7 @@ from ..._runtime.kmeans import kmeans
 from .module import Genes
 from .stationary import Sample
 
-_TRIES, _ITERATIONS = 6, 15
+_TRIES, _ITERATIONS = 6, 30
 
 
 def first_labels(genes: Genes, count: int, index: int, rng: np.random.Generator) -> np.ndarray:

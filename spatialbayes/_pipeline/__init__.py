@@ -1,0 +1,5 @@
+"""What ``spatialbayes run`` does."""
+
+from .runner import run
+
+__all__ = ["run"]

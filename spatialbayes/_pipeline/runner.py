@@ -1,0 +1,183 @@
+"""Run the steps, save after each, and skip those that an earlier run finished."""
+
+import shutil
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from copy import copy
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from anndata import AnnData
+
+from .. import SpatialBayesWarning, get
+from .._report.page import write_report
+from .._report.parts import describe
+from .._runtime.files import replacing
+from .._runtime.messages import one_line
+from ..io import read
+from ..io._gene_sets import read_gene_sets
+from ..io._sections import section_names
+from ..io._write import write_graph, write_h5ad, write_table
+from .inputs import check_output, fingerprint, is_large, load, section_column
+from .steps import STEPS, Context
+
+#: The entry of `uns` with the input's fingerprint, and each finished step's own and its warnings.
+_RECORD = "spatialbayes_run"
+
+
+def run(options: Namespace) -> None:
+    """Analyse the input, and fill the output folder. Finished steps outlast a failing one."""
+    plt.switch_backend("agg")
+    check_output(options)
+    wanted = {*options.steps, *["enrichment"] * bool(options.gene_sets)}
+    if "enrichment" in wanted:
+        if not options.gene_sets:
+            raise ValueError("The step enrichment needs a GMT file. Name it with --gene-sets.")
+        read_gene_sets(options.gene_sets)  # so that a bad file is told now, and not at the end
+    wanted |= {need for name in wanted for need in STEPS[name].needs}
+    with _connected(options.scheduler) as client:
+        current = _Run(options, client)
+        try:
+            for name in STEPS:
+                if name in wanted:
+                    current.take(name)
+        except Exception as error:
+            if current.finished:
+                with suppress(Exception):  # the step's own error is the one to tell
+                    current.report(f"The run stopped before its end: {one_line(error)}")
+            raise
+    current.report()
+    shutil.rmtree(options.output / ".progress", ignore_errors=True)
+    page = options.output.resolve() / "report.html"
+    print(f"Open {page} to see the results. The tables, figures and results.h5ad are beside it.")
+
+
+@contextmanager
+def _connected(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+
+        client = Client(address, timeout=20, set_as_default=False)
+    except ImportError:
+        raise ImportError("--scheduler needs Dask: pip install 'spatialbayes[dask]'") from None
+    except (OSError, ValueError) as error:
+        raise OSError(
+            f"No Dask scheduler answers at {address}. Check that it is running."
+        ) from error
+    with client:
+        yield client
+
+
+@contextmanager
+def _noting(notes: list[str]) -> Iterator[None]:
+    """Keep the warnings for the report, and still show them."""
+    show = warnings.showwarning
+
+    def keep(message: Warning | str, category: type[Warning], *where: Any) -> None:
+        # The report judges convergence in its own words.
+        if issubclass(category, SpatialBayesWarning) and "not converged" not in str(message):
+            notes.append(str(message))
+        show(message, category, *where)
+
+    warnings.showwarning = keep  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        warnings.showwarning = show
+
+
+class _Run:
+    def __init__(self, options: Namespace, client: Any) -> None:
+        self.folder, self.client, self.stamp = Path(options.output), client, fingerprint(options)
+        self.options, self.drawn = copy(options), dict[str, bytes]()
+        self.adata = (None if options.restart else self._earlier()) or self._fresh()
+        self.record = self.adata.uns[_RECORD]
+        print(f"Read {self.adata.n_obs:,} locations and {self.adata.n_vars:,} genes.", flush=True)
+        if options.library_key is None and (column := section_column(self.adata)):
+            print(
+                f"Keeping the sections of the column {column!r} apart; --library-key names another."
+            )
+            self.options.library_key = column
+
+    @property
+    def finished(self) -> dict[str, str]:
+        return self.record["finished"]
+
+    def _earlier(self) -> AnnData | None:
+        if not (path := self.folder / "results.h5ad").exists():
+            return None
+        with suppress(ValueError):
+            adata = read(path, backed=is_large(path))
+            if adata.uns.get(_RECORD, {}).get("input") == self.stamp:
+                return adata
+        print(f"{path} is from other input or options, and will be replaced.")
+        return None
+
+    def _fresh(self) -> AnnData:
+        notes: list[str] = []
+        with _noting(notes):
+            adata = load(self.options)
+        adata.uns[_RECORD] = {
+            "input": self.stamp,
+            "finished": {},
+            "notes": {"input": "\n".join(notes)},
+        }
+        if self.options.restart:
+            shutil.rmtree(self.folder / ".progress", ignore_errors=True)
+        return adata
+
+    def take(self, name: str) -> None:
+        """Run a step unless it is finished, and write its files."""
+        step, adata, start = STEPS[name], self.adata, time.monotonic()
+        if step.needs_spatial_genes and not np.any(adata.var["spatially_variable"]):
+            print(f"{step.title}: skipped, since no gene is spatially variable.")
+            return
+        own = [option for other in (*step.needs, name) for option in STEPS[other].options]
+        stamp = fingerprint(self.options, own)
+        resumed = self.finished.get(name) == stamp
+        if not resumed:
+            print(f"{step.title}...", flush=True)
+            checkpoint, notes = (
+                self.folder / ".progress" / f"{name}-{self.stamp}-{stamp}.npz",
+                list[str](),
+            )
+            with _noting(notes):
+                step.run(Context(adata, self.options, self.client, checkpoint))
+            self.finished[name], self.record["notes"][name] = stamp, "\n".join(notes)
+            write_h5ad(adata, self.folder / "results.h5ad")
+            checkpoint.unlink(missing_ok=True)
+        summaries = " ".join(self._export(key) for key in step.keys if key in adata.uns).strip()
+        took = "kept from the earlier run" if resumed else f"{time.monotonic() - start:.0f} s"
+        print(f"  {summaries} ({took})", flush=True)
+
+    def _export(self, key: str) -> str:
+        part = describe(self.adata, key)
+        for name, table in part.tables.items():
+            write_table(table, self.folder / f"{name}.csv")
+        for figure in part.figures:
+            self.drawn[figure.name] = figure.png()
+            with replacing(self.folder / "figures" / f"{figure.name}.png") as path:
+                path.write_bytes(self.drawn[figure.name])
+        if key == "coexpression_network":
+            write_graph(get.coexpression_network(self.adata), self.folder / f"{key}.graphml")
+        return part.summary
+
+    def report(self, *more: str) -> None:
+        """Write the page."""
+        notes = [line for text in self.record["notes"].values() for line in text.splitlines()]
+        title = ", ".join(section_names(self.options.input))
+        write_report(
+            self.adata,
+            self.folder / "report.html",
+            title,
+            self.drawn,
+            [*dict.fromkeys(notes), *more],
+        )

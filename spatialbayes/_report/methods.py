@@ -1,0 +1,86 @@
+"""A methods paragraph, from the settings that were stored."""
+
+import platform
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from .parts import Part
+
+_TRANSFORMS = {
+    "pearson": "negative-binomial Pearson residuals",
+    "anscombe": "Anscombe-transformed counts",
+    "deviance": "binomial deviance residuals",
+    "log": "log-normalised counts",
+    "none": "the values as given",
+}
+_CHAINS = "{n_chains} chain(s) of {n_draws} draws after {n_warmup} warm-up steps"
+_SENTENCES = {
+    "tl.spatial_de": "Spatially variable genes were found with the Gaussian-process model of "
+    "SpatialDE (Svensson et al.) on {values}, by a {test_name} test with {adjustment} q-values "
+    "below {fdr:g}.",
+    "tl.boost_gp": "Counts were modelled with the zero-inflated negative-binomial process of "
+    "BOOST-GP (Li et al.), fitted by {method_name}.",
+    "tl.spatial_factors": "{n_factors} spatial and {n_nonspatial} non-spatial factors of {values} "
+    f"were sampled with ProjMC² (Zhang), in {_CHAINS}.",
+    "tl.spatial_domains": "{n_domains} domain(s) came from a Gaussian mixture of the embedding, "
+    "with a spatial prior of strength {spatial_prior:g}.",
+    "tl.coexpression_network": "Network edges are partial correlations from a joint model of gene "
+    "and cell covariance (Chakrabarti et al.).",
+    "tl.joint_covariance": f"The joint covariance of {{values}} was sampled in {_CHAINS}.",
+    "tl.expression_patterns": "Genes were grouped around {n_patterns} Gaussian-process pattern(s) "
+    "by variational EM, as in SpatialDE.",
+    "tl.gene_modules": "{n_modules} gene module(s) were fitted to {values} with SR-GMM "
+    "(Sottosanti et al.).",
+    "tl.enrichment": "Gene sets were tested by Fisher's exact test, with Benjamini–Hochberg "
+    "adjustment.",
+}
+_CITATIONS = {
+    "Svensson": "Svensson V, Teichmann SA, Stegle O (2017). SpatialDE. doi:10.1101/143321.",
+    "Li et al": "Li Q, Zhang M, Xie Y, Xiao G. Bayesian modeling of spatial molecular profiling "
+    "data via Gaussian process.",
+    "(Zhang)": "Zhang L (2025). ProjMC²: scalable and stable posterior inference for Bayesian "
+    "spatial factor models with application to spatial transcriptomics.",
+    "Chakrabarti": "Chakrabarti A, Ni Y, Mallick BK. Bayesian flexible modelling of spatially "
+    "resolved transcriptomic data.",
+    "Sottosanti": "Sottosanti A, Risso D, Denti F. Spatially regularized Gaussian mixtures for "
+    "clustering spatial transcriptomic data.",
+}
+
+
+def _sentence(part: Part) -> str:
+    params = part.result["params"]
+    return _SENTENCES.get(part.result["tool"], "").format(
+        **params,
+        values=_TRANSFORMS.get(params.get("transform"), ""),
+        test_name="score" if params.get("test") == "score" else "likelihood-ratio",
+        adjustment="Storey" if params.get("correction") == "storey" else "Benjamini–Hochberg",
+        method_name="MCMC" if params.get("method") == "mcmc" else "Laplace's approximation",
+    )
+
+
+def _shown(value: Any) -> str:
+    return ", ".join(map(str, np.ravel(value))) if np.ndim(value) else str(value)
+
+
+def methods(parts: list[Part]) -> dict[str, Any]:
+    """Return the paragraph, its citations, all settings and the versions."""
+    sentences = dict.fromkeys(filter(None, map(_sentence, parts)))
+    text = " ".join([f"The analysis used spatialbayes {__version__}.", *sentences])
+    packages = ("anndata", "scanpy", "numpy", "scipy", "numba")
+    return {
+        "text": text,
+        "citations": [citation for name, citation in _CITATIONS.items() if name in text],
+        "settings": {
+            part.key: "; ".join(
+                f"{k} = {_shown(v)}" for k, v in sorted(part.result["params"].items())
+            )
+            for part in parts
+        },
+        "versions": [
+            f"Python {platform.python_version()}",
+            *(f"{p} {version(p)}" for p in packages),
+        ],
+    }

@@ -1,0 +1,142 @@
+"""The report: one HTML file that needs no network."""
+
+from base64 import b64encode
+from collections.abc import Mapping, Sequence
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from PIL import Image
+
+from .._data.calls import SECTIONS, FilePath
+from .._data.display import columns_and_totals
+from .._data.matrix import control_probes, stored_matrix
+from .._data.slots import check_adata, stored_entry
+from .._data.spatial_data import find_table, is_spatial_data
+from .._runtime.files import replacing
+from .._runtime.messages import one_line
+from ..pl._maps import Map, color_scale, draw_maps
+from ..pl._tissue import read_tissue
+from .checks import Check, checks
+from .genes import gene_data
+from .methods import methods
+from .parts import Figure, Part, describe, result_keys
+
+#: All pictures together take about this many bytes at most, before they are encoded as text.
+_PICTURE_BYTES = 8_000_000
+
+
+def report(
+    adata: AnnData,
+    path: FilePath = "report.html",
+    *,
+    title: str = "Spatial analysis",
+    table_key: str | None = None,
+) -> Path:
+    """Write whichever results `adata` holds as one page that works offline.
+
+    Parameters
+    ----------
+    adata
+        After any of the tools, or none.
+    path
+        The file to write, ending in ``.html``.
+    title
+        The page's heading.
+    table_key
+        The table, if `adata` is a SpatialData object that has several.
+
+    Returns
+    -------
+    The path that was written.
+    """
+    adata = check_adata(find_table(adata, table_key) if is_spatial_data(adata) else adata)
+    path = Path(path).expanduser()
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"The report's name must end in .html, which {path.name!r} does not.")
+    write_report(adata, path, title, {}, ())
+    return path
+
+
+def write_report(
+    adata: AnnData, path: Path, title: str, drawn: Mapping[str, bytes], notes: Sequence[str]
+) -> None:
+    """Write the page, reusing the figures that are `drawn`, and with the run's `notes`."""
+    parts, verdicts = [], [Check(False, note) for note in notes]
+    for key in result_keys(adata):
+        try:
+            parts.append(describe(adata, key))
+        except (KeyError, ValueError) as error:
+            verdicts.append(Check(False, f"The result {key!r} is left out. {one_line(error)}"))
+    facts, overview = _overview(adata, parts)
+    figures = [*overview, *(figure for part in parts for figure in part.figures)]
+    budget = _PICTURE_BYTES // max(len(figures), 1)
+    pictures = {f.name: _embedded(drawn.get(f.name) or f.png(), budget) for f in figures}
+    chapters: dict[str, list[Part]] = {}
+    for part in parts:
+        chapters.setdefault(part.chapter, []).append(part)
+    environment = Environment(
+        loader=FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=StrictUndefined,
+    )
+    environment.filters["number"] = lambda v: f"{v:.2g}" if isinstance(v, float) else v
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    page = environment.get_template("report.html").render(
+        title=title,
+        facts=facts,
+        overview=overview,
+        source=adata.uns["source"] if isinstance(adata.uns.get("source"), str) else "",
+        parts=parts,
+        chapters=chapters,
+        pictures=pictures,
+        genes=gene_data(adata, parts),
+        checks=[*(check for part in parts for check in checks(part)), *verdicts],
+        methods=methods(parts),
+    )
+    with replacing(path) as temporary:
+        temporary.write_text(page, encoding="utf-8")
+
+
+def _embedded(png: bytes, budget: int) -> dict[str, Any]:
+    image = Image.open(BytesIO(png)).convert("RGB")
+    width = round(image.width * 0.72)
+    while True:
+        image.save(file := BytesIO(), "WEBP", quality=88, method=2)
+        if file.tell() <= budget:
+            return {"data": b64encode(file.getvalue()).decode(), "width": width}
+        image = image.resize(
+            (image.width * 3 // 4, image.height * 3 // 4), Image.Resampling.LANCZOS
+        )
+
+
+def _overview(adata: AnnData, parts: list[Part]) -> tuple[dict[str, str], list[Figure]]:
+    params = {"library_key": stored_entry(adata, SECTIONS, "library_key")}
+    params = next(
+        (p.result["params"] for p in parts if "spatial_key" in p.result["params"]), params
+    )
+    controls = control_probes(adata)
+    stored = stored_matrix(adata, params.get("layer"))[0]
+    totals = columns_and_totals(stored, np.empty(0, int), ~controls)[1]
+    counts = bool((totals >= 0).all() and not (totals % 1).any())
+    facts = {"locations": f"{adata.n_obs:,}", "genes": f"{np.sum(~controls):,}"}
+    if controls.any():
+        facts["control probes, set aside"] = f"{controls.sum():,}"
+    if counts:
+        facts["counts at the median location"] = f"{np.median(totals):,.0f}"
+    if (params.get("spatial_key") or "spatial") not in adata.obsm:
+        return facts, []
+    sections = read_tissue(adata, params)
+    if len(sections) > 1:
+        facts["sections"] = str(len(sections))
+    item = Map(
+        "Total counts" if counts else "Sum of values", totals, color_scale(totals, "cividis")
+    )
+    zoom = 1.5 if len(sections) == 1 else 1
+    caption = "How much was measured at each location."
+    return facts, [
+        Figure("totals", caption, lambda show: draw_maps(sections, [item], 4, None, show, zoom))
+    ]

@@ -1,0 +1,95 @@
+"""The long part of a tool: on threads or on the user's cluster, and resumable if asked.
+
+A tool's `client` and `checkpoint` hold for the length of its call, so models need not pass them on.
+Work that a job's tasks start is always local, and is not saved.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from threading import Lock
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from .checkpoints import Checkpoint
+from .cluster import Remote
+from .tasks import progress_bar, run_tasks
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+class Execution(NamedTuple):
+    """Where jobs run, and where their progress is kept."""
+
+    client: Any = None
+    checkpoint: Checkpoint | None = None
+
+
+_LOCAL = Execution()
+_current = ContextVar("execution", default=_LOCAL)
+
+
+def execution() -> Execution:
+    """Return what holds for the running tool."""
+    return _current.get()
+
+
+@contextmanager
+def executing(chosen: Execution) -> Iterator[None]:
+    """Run the jobs of a block in this way."""
+    token = _current.set(chosen)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def depend_on(*parts: Any) -> None:
+    """Add numbers or text to the fingerprint of the checkpoint, if there is one."""
+    if checkpoint := execution().checkpoint:
+        checkpoint.depend_on(*parts)
+
+
+class Job(Generic[Task, Result]):
+    """A function that is sent to the cluster once, however often it is mapped."""
+
+    def __init__(self, function: Callable[[Task], Result], n_jobs: int | None) -> None:
+        client, self.function, self.n_jobs = execution().client, function, n_jobs
+        self._remote = None if client is None else Remote(client, function)
+
+    def map(
+        self,
+        tasks: Sequence[Task],
+        *,
+        label: str | None = None,
+        resumable: bool = False,
+        pack: Callable[[Task], Task] = lambda task: task,
+        on_failure: Callable[[], None] = lambda: None,
+    ) -> list[Result]:
+        """Return the results in order. `pack` adds to a task what a remote worker needs for it.
+
+        Resumable results may hold only arrays, numbers and containers; tuples come back as lists.
+        """
+        checkpoint, lock = execution().checkpoint if resumable else None, Lock()
+        results = checkpoint.begin() if checkpoint else {}
+        left = [index for index in range(len(tasks)) if str(index) not in results]
+
+        def keep(index: int, result: Result) -> None:
+            with lock:
+                results[str(index)] = result
+                if checkpoint:
+                    checkpoint.save(if_due=len(results) < len(tasks))
+                bar.update()
+
+        with progress_bar(len(left), label) as bar, executing(_LOCAL):
+            if self._remote:
+                for index, result in self._remote.map((i, pack(tasks[i])) for i in left):
+                    keep(index, result)
+            else:
+                run_tasks(
+                    lambda index: keep(index, self.function(tasks[index])),
+                    left,
+                    n_jobs=self.n_jobs,
+                    on_failure=on_failure,
+                )
+        return [results[str(index)] for index in range(len(tasks))]

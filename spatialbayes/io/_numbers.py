@@ -1,0 +1,68 @@
+"""Numbers as people write them: with a decimal point or comma, and perhaps grouped digits."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+_SPACES = re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(?!\d))")
+_NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
+#: Either 1,234 or 1.234 may mean a thousand times the other.
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = {
+    point: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{point}\d*)?")
+    for point, group in (".,", ",.")
+}
+
+
+def _tidy(text: str) -> str:
+    return _SPACES.sub("", text.replace("−", "-"))
+
+
+def looks_numeric(text: str) -> bool:
+    """Say whether a cell is a number in any convention."""
+    return _NUMBER.fullmatch(_tidy(text)) is not None
+
+
+def _implied_decimal(text: str) -> str | None:
+    """Return the decimal mark that one number proves, if any."""
+    marks = [mark for mark in text if mark in ".,"]
+    if not marks or _EITHER.fullmatch(text) or not _NUMBER.fullmatch(text):
+        return None
+    return marks[-1] if marks.count(marks[-1]) == 1 else ".,".replace(marks[-1], "")
+
+
+def find_decimal(texts: Sequence[str], *, expect_point: bool) -> str:
+    """Return a table's decimal mark, or raise a ValueError that quotes what leaves it open."""
+    marked = [text for text in texts if "," in text or "." in text]
+    if expect_point and not any("," in text and looks_numeric(text) for text in marked):
+        return "."
+    proofs = {_implied_decimal(_tidy(text)): text for text in marked}
+    if "." in proofs and "," in proofs:
+        raise ValueError(f"mixes decimal points and commas ({proofs['.']!r}, {proofs[',']!r})")
+    open_ones = [text for text in marked if _EITHER.fullmatch(text)]
+    if open_ones and not proofs.keys() & {".", ","}:
+        raise ValueError(f"has numbers such as {open_ones[0]!r}, whose mark may group thousands")
+    return "," if "," in proofs else "."
+
+
+def parse_numbers(texts: Sequence[str], decimal: str) -> np.ndarray:
+    """Return the numbers, with NaN for whatever is none."""
+
+    def parse(text: str) -> float:
+        text = _tidy(text)
+        if _GROUPED[decimal].fullmatch(text):
+            text = text.replace(".,".replace(decimal, ""), "")
+        elif not _NUMBER.fullmatch(text) or (decimal == "," and "." in text):
+            return np.nan
+        try:
+            return float(text.replace(decimal, "."))
+        except ValueError:
+            return np.nan
+
+    if decimal == "." and not any("_" in text for text in texts):  # Python reads 1_2 as 12
+        try:
+            return np.array(texts, np.float64)
+        except ValueError:
+            pass
+    return np.array([parse(text) for text in texts], np.float64)

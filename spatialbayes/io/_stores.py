@@ -1,0 +1,69 @@
+"""AnnData in HDF5 and Zarr, and SpatialData in Zarr."""
+
+from pathlib import Path
+from typing import Any
+
+import anndata
+import h5py
+from anndata import AnnData
+from anndata.io import read_elem, sparse_dataset
+
+from .._data.calls import SECTIONS
+from .._data.spatial_data import centroids, find_table, region_column
+
+_ANNOTATIONS = ("obs", "var", "uns", "obsm", "varm", "obsp", "varp")
+
+
+def is_zarr(path: Path) -> bool:
+    """Recognise a Zarr group of either version."""
+    return (path / ".zgroup").exists() or (path / "zarr.json").exists()
+
+
+def _unloaded(element: Any) -> Any:
+    return element if hasattr(element, "dtype") else sparse_dataset(element)
+
+
+def _backed(group: Any) -> AnnData:
+    """Load all but the matrices. Unlike anndata's backed mode, this leaves layers on disk too."""
+    layers = group["layers"] if "layers" in group else {}  # noqa: SIM401
+    return AnnData(
+        _unloaded(group["X"]) if "X" in group else None,
+        layers={name: _unloaded(layers[name]) for name in layers},
+        **{name: read_elem(group[name]) for name in _ANNOTATIONS if name in group},
+    )
+
+
+def read_store(path: Path, *, backed: bool, table_key: str | None) -> AnnData:
+    """Read an .h5ad file or a Zarr folder."""
+    if (path / "tables").is_dir():
+        return _read_spatial_data(path, table_key)
+    try:
+        if path.is_file():
+            return _backed(h5py.File(path)) if backed else anndata.read_h5ad(path)
+        import zarr
+
+        group = zarr.open_group(path, mode="r")
+        if "obs" not in group:
+            raise KeyError("it has no obs and no tables")
+        return _backed(group) if backed else anndata.read_zarr(path)
+    except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        kind = ".h5ad file" if path.is_file() else "AnnData or SpatialData store"
+        raise ValueError(
+            f"{path} is not a readable {kind} ({error}). Copy or export it again."
+        ) from error
+
+
+def _read_spatial_data(path: Path, table_key: str | None) -> AnnData:
+    try:
+        from spatialdata import read_zarr
+    except ImportError as error:
+        raise ImportError(
+            f"{path} is a SpatialData store. Install its reader: pip install spatialdata"
+        ) from error
+    data = read_zarr(path)
+    table = find_table(data, table_key)
+    if "spatial" not in table.obsm:
+        table.obsm["spatial"] = centroids(data, table)
+    if column := region_column(table):
+        table.uns[SECTIONS] = {"library_key": column}
+    return table

@@ -1,0 +1,161 @@
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import assert_equal, de
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import io, sparse
+
+import spatialbayes as sb
+
+HD = "binned_outputs/square_00{}um/"
+#: Each folder's matrix and positions, and in the latter the columns of the name, x and y.
+FOLDERS = {
+    "visium_v1_scanpy": ("filtered_feature_bc_matrix.h5", "spatial/*list.csv", 0, 5, 4),
+    "visium_v1_seurat": ("filtered_feature_bc_matrix.h5", "spatial/*list.csv", 0, 5, 4),
+    "visium_v1_two_sections/section1": ("outs/raw_*.h5", "outs/spatial/*list.csv", 0, 5, 4),
+    "visium_v2_sfe": ("outs/filtered_*", "outs/spatial/tissue_positions.csv", 0, 5, 4),
+    "visium_hd_seurat": (HD.format(8) + "*.h5", HD.format(8) + "spatial/*.parquet", 0, 5, 4),
+    "xenium_tiny": ("*.h5", "cells.csv.gz", 1, 2, 3),
+    "merscope_tiny": ("*by_gene.csv", "*metadata.csv", 0, 3, 4),
+    "seqfish_csv": ("counts.csv", "coords.csv", 0, 1, 2, 3),
+}
+
+
+def plain_counts(path):
+    if path.suffix == ".csv":
+        table = pd.read_csv(path, index_col=0)
+        return table.set_axis(table.index.astype(str))
+    if path.is_dir():
+        names = (path / "barcodes.tsv").read_text().split()
+        return pd.DataFrame(io.mmread(path / "matrix.mtx", spmatrix=False).toarray().T, names)
+    with h5py.File(path) as file:
+        *parts, shape = (
+            file["matrix"][k][:].astype(int) for k in ("data", "indices", "indptr", "shape")
+        )
+        values = sparse.csc_array(tuple(parts), tuple(shape)).toarray().T
+        return pd.DataFrame(values, file["matrix/barcodes"].asstr()[:])
+
+
+@pytest.mark.filterwarnings("ignore:Left out .* no position")
+@pytest.mark.parametrize("name", FOLDERS)
+def test_counts_and_positions_equal_the_files(shared, name):
+    folder, (matrix, positions, label, *axes) = shared / "data/raw" / name, FOLDERS[name]
+    adata, path = sb.read(folder), next(folder.glob(positions))
+    table = (
+        pd.read_parquet(path)
+        if path.suffix == ".parquet"
+        else pd.read_csv(path, header=None, dtype=str)
+    )
+    expected = table.iloc[:, axes].set_axis(table.iloc[:, label]).loc[adata.obs_names]
+    assert adata.n_obs >= 6
+    assert_allclose(adata.obsm["spatial"], expected.astype(float))
+    assert_array_equal(
+        adata.X.toarray(), plain_counts(next(folder.glob(matrix))).loc[adata.obs_names]
+    )
+    if "visium" in name:
+        (library,) = adata.uns["spatial"].values()
+        assert np.ndim(library["images"]["lowres"]) == 3
+        assert library["scalefactors"]["spot_diameter_fullres"] > 0
+
+
+def test_the_other_folders(shared):
+    raw = shared / "data/raw"
+    adata, table = sb.read(raw / "st_csv"), plain_counts(next((raw / "st_csv").iterdir()))
+    assert_array_equal(adata.X.toarray(), table)
+    assert_array_equal(adata.obsm["spatial"][0], [17.907, 4.967])
+    adata = sb.read(raw / "cosmx_tiny")
+    counts, cells = (pd.read_csv(path) for path in sorted((raw / "cosmx_tiny").iterdir()))
+    both = counts.merge(cells, on=["fov", "cell_ID"])
+    assert_array_equal(adata.X.toarray(), both[counts.columns[2:]])
+    assert_allclose(adata.obsm["spatial"], both[["CenterX_global_px", "CenterY_global_px"]])
+    with pytest.warns(sb.SpatialBayesWarning, match="no position"):
+        assert sb.read(raw / "visium_hd_seurat", bin_size=16).n_obs < 1248
+    with pytest.raises(ValueError, match=r"bins of \[8, 16\]"):
+        sb.read(raw / "visium_hd_seurat", bin_size=2)
+    with pytest.raises(ValueError, match="no counts at all"):
+        sb.tl.spatial_de(sb.read(raw / "visium_hd_visiumio"))
+
+
+@pytest.mark.filterwarnings("ignore:Left out 1 of 50")
+def test_several_inputs_keep_their_sections_and_images(shared):
+    paths = sorted((shared / "data/raw/visium_v1_two_sections").iterdir())
+    adata = sb.read(paths)
+    assert (
+        list(adata.obs["section"].cat.categories)
+        == list(adata.uns["spatial"])
+        == ["section1", "section2"]
+    )
+    assert adata.obs_names.is_unique
+    assert_equal(adata[adata.obs["section"] == "section2"].X, sb.read(paths[1]).X)
+
+
+def test_tools_keep_joined_sections_apart(tissue, tmp_path):
+    tissue[:150].copy().write_h5ad(tmp_path / "a.h5ad")
+    tissue[150:, 1:].copy().write_h5ad(tmp_path / "b.h5ad")
+    with pytest.warns(sb.SpatialBayesWarning, match="39 genes that all inputs have"):
+        adata = sb.read({"left": tmp_path / "a.h5ad", "right": tmp_path / "b.h5ad"})
+    assert_equal(de(adata), de(adata, library_key="section"))
+
+
+@pytest.mark.parametrize("platform", ["merscope", "cosmx", "xenium"])
+def test_control_probes_count_neither_as_genes_nor_as_depth(tissue, tmp_path, platform):
+    counts, (x, y) = tissue.to_df().astype(int).reset_index(drop=True), tissue.obsm["spatial"].T
+    counts[{"merscope": "Blank-1", "cosmx": "NegPrb1", "xenium": "odd"}[platform]] = 99 * (
+        x > x.mean()
+    )
+    counts.index = ids = np.arange(1, 301)
+    if platform == "merscope":
+        counts.to_csv(tmp_path / "cell_by_gene.csv")
+        pd.DataFrame({"center_x": x, "center_y": y}, ids)[::-1].to_csv(
+            tmp_path / "cell_metadata.csv"
+        )
+    elif platform == "cosmx":
+        counts.loc[0] = 5
+        counts.assign(fov=1).to_csv(tmp_path / "a_exprMat_file.csv", index_label="cell_ID")
+        cells = pd.DataFrame({"fov": 1, "CenterX_global_px": x, "CenterY_global_px": y}, ids)
+        cells[::-1].to_csv(tmp_path / "a_metadata_file.csv", index_label="cell_ID")
+    else:
+        (folder := tmp_path / "cell_feature_matrix").mkdir()
+        io.mmwrite(folder / "matrix.mtx", sparse.coo_array(counts.T))
+        kinds = ["Gene Expression"] * 40 + ["Negative Control Probe"]
+        (folder / "features.tsv").write_text(
+            "".join(f"{g}\t{g}\t{k}\n" for g, k in zip(counts, kinds, strict=True))
+        )
+        (folder / "barcodes.tsv").write_text("\n".join(map(str, ids)))
+        pd.DataFrame({"cell_id": ids, "x_centroid": x, "y_centroid": y})[::-1].to_parquet(
+            tmp_path / "cells.parquet"
+        )
+    adata = sb.read(tmp_path)
+    assert list(adata.var["control_probe"]) == [False] * 40 + [True]
+    table = de(adata)
+    assert table["status"].iloc[-1] == "control"
+    assert_allclose(table["log10_pval"][:40], de(tissue)["log10_pval"], rtol=1e-5)
+    adata.write_h5ad(tmp_path / "saved.h5ad")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_spatial_data(tissue, tmp_path):
+    spatialdata = pytest.importorskip("spatialdata", reason="spatialdata is an extra")
+    models, coords = spatialdata.models, tissue.obsm["spatial"]
+    table = tissue[::-1].copy()
+    table.obs = table.obs.assign(region=pd.Categorical(["spots"] * 300), id=np.arange(300)[::-1])
+    del table.obsm["spatial"]
+    data = spatialdata.SpatialData(
+        shapes={"spots": models.ShapesModel.parse(coords, geometry=0, radius=0.1)},
+        tables={
+            "cells": models.TableModel.parse(table, "spots", "region", "id"),
+            "other": tissue.copy(),
+        },
+    )
+    data.write(tmp_path / "data.zarr")
+    assert_allclose(
+        sb.read(tmp_path / "data.zarr", table_key="cells").obsm["spatial"], coords[::-1]
+    )
+    with pytest.raises(KeyError, match="table_key"):
+        sb.tl.spatial_de(data)
+    with pytest.raises(KeyError, match="layer"):
+        sb.tl.spatial_de(data, table_key="cells", layer="absent")
+    assert "spatial" not in data["cells"].obsm
+    sb.tl.spatial_de(data, table_key="cells")
+    assert_allclose(data["cells"].uns["spatial_de"]["table"]["llr"], de(tissue)["llr"], atol=1e-5)
