@@ -9,10 +9,13 @@ from .common import machine
 STUDIES = {
     "core": ["speed", "compilation"],
     "spatial_de": ["bulb_speed", "large_speed", "calibration", "accuracy"],
+    "power": ["planted", "ranking"],
     "boost_gp": ["scenarios", "shared_simulations", "nulls", "agreement", "bulb", "large"],
     "joint": ["speed", "tables", "recovery", "false_edges", "mice"],
     "modules": ["speed", "tissue", "large_patterns", "classes", "experiments", "counts"],
     "factors": ["simulation", "rotation", "speed", "domains"],
+    "large_data": ["from_disk", "workers", "report"],
+    "scaling": ["hardware", "threads", "sizes"],
 }
 
 

@@ -62,3 +62,9 @@ QUICK_OPTIONS = {
     "gene_modules": {"n_modules": 2, "n_starts": 2},
     "enrichment": {"gene_sets": {"few": ["gene01", "gene02"]}, "groupby": "true_spatial"},
 }
+#: The arguments that `get` and `pl` functions cannot do without.
+REQUIRED_ARGUMENTS = {
+    "cell_correlations": lambda adata: [[0, 5]],
+    "denoised_expression": lambda adata: [adata.var_names[:2]],
+    "spatial_expression": lambda adata: [adata.uns["spatial_factors"]["genes"].index[:2]],
+}

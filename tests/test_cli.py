@@ -2,8 +2,10 @@ from pathlib import Path
 
 import networkx
 import pandas as pd
+from numpy.testing import assert_array_equal
 
 import spatialbayes as sb
+from spatialbayes._pipeline import inputs
 from spatialbayes.cli import main
 
 EXAMPLE = Path(__file__).parent.parent / "data" / "simulated_tissue.h5ad"
@@ -19,12 +21,81 @@ def test_built_in_example(tmp_path, capsys):
     assert len(pd.read_csv(tmp_path / "spatial_domains.csv")) == adata.n_obs
     assert adata.uns["spatial_factors"]["converged"]
     assert len(networkx.read_graphml(tmp_path / "coexpression_network.graphml")) == 50
+    assert "Caution" not in (tmp_path / "report.html").read_text("utf-8")
+    assert adata.var["gene_modules"].notna().all()
+
+
+def test_an_interrupted_run_resumes_and_a_changed_one_does_not(
+    tissue, tmp_path, capsys, monkeypatch
+):
+    tissue.write_h5ad(tmp_path / "in.h5ad")
+    (tmp_path / "sets.gmt").write_text("few\t\tgene01\tgene02\n")
+    command = ["run", str(tmp_path / "in.h5ad"), "-o", str(tmp_path), "--steps", "patterns"]
+
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(sb.tl, "expression_patterns", interrupt)
+        assert main(command) == 130
+    for extra, kept in (([], 1), (["--n-patterns", "2"], 1), (["--seed", "1"], 0)):
+        capsys.readouterr()
+        assert main([*command, *extra]) == 0
+        assert capsys.readouterr().out.count("kept from the earlier run") == kept
+    sb.tl.spatial_de(tissue)
+    expected = sb.tl.expression_patterns(tissue, rng=1, copy=True).obsm["X_expression_patterns"]
+    assert_array_equal(sb.read(tmp_path / "results.h5ad").obsm["X_expression_patterns"], expected)
+    assert main([*command, "--seed", "1", "--gene-sets", str(tmp_path / "sets.gmt")]) == 0
+    assert list(tmp_path.glob("*enrichment.csv"))
+    assert not list(tmp_path.glob(".*"))
+
+
+def test_tables_of_two_sections(tissue, tmp_path):
+    for name, part in (("a", tissue[:150]), ("b", tissue[150:])):
+        part.to_df().to_csv(tmp_path / f"{name}.csv")
+        pd.DataFrame(part.obsm["spatial"], part.obs_names, ["x", "y"]).to_csv(
+            tmp_path / f"{name}_xy.csv"
+        )
+    a, b, *places = (str(tmp_path / f"{name}.csv") for name in ("a", "b", "a_xy", "b_xy"))
+    assert (
+        main(["run", a, b, "-o", str(tmp_path), "--coordinates", *places, "--steps", "genes"]) == 0
+    )
+    assert (
+        sb.read(tmp_path / "results.h5ad").uns["spatial_de"]["params"]["library_key"] == "section"
+    )
+
+
+def test_a_large_input_stays_on_disk(tissue, tmp_path, monkeypatch):
+    monkeypatch.setenv("SPATIALBAYES_MEMORY_GB", "0.001")
+    tissue.write_h5ad(tmp_path / "in.h5ad")
+    assert inputs.is_large(tmp_path / "in.h5ad")
+    for steps in (["genes"], ["genes", "classes"]):
+        assert main(["run", str(tmp_path / "in.h5ad"), "-o", str(tmp_path), "--steps", *steps]) == 0
+    assert (sb.read(tmp_path / "results.h5ad").X != tissue.X).nnz == 0
+
+
+def test_a_full_disk_keeps_the_earlier_results(tissue, tmp_path, capsys, monkeypatch):
+    tissue.write_h5ad(tmp_path / "in.h5ad")
+    command = ["run", str(tmp_path / "in.h5ad"), "-o", str(tmp_path), "--steps", "genes"]
+    assert main(command) == 0
+    before = (tmp_path / "results.h5ad").read_bytes()
+
+    def fill_up(_, path):
+        path.write_bytes(b"half")
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(type(tissue), "write_h5ad", fill_up)
+    assert main([*command, "classes"]) == 1
+    assert "No space left" in capsys.readouterr().err
+    assert (tmp_path / "results.h5ad").read_bytes() == before
+    assert not list(tmp_path.glob(".*partial*"))
 
 
 def test_finished_steps_outlast_a_failing_one(tissue, tmp_path, capsys):
     tissue.write_h5ad(tmp_path / "in.h5ad")
     assert main(["run", str(tmp_path / "in.h5ad"), "-o", str(tmp_path), "--n-factors", "99"]) == 1
-    assert "n_factors" in capsys.readouterr().err
+    assert "--n-factors" in capsys.readouterr().err
+    assert "stopped before its end" in (tmp_path / "report.html").read_text("utf-8")
     assert "spatial_de" in sb.read(tmp_path / "results.h5ad").uns
 
 
@@ -47,7 +118,7 @@ def test_errors_are_one_line_and_leave_the_input(tissue, tmp_path, capsys):
         ("results.h5ad", ["-o", str(tmp_path / "out"), "--layer", "raw"], "does not exist"),
         ("absent.h5ad", [], "does not exist"),
         ("cut.h5ad", [], "not a readable"),
-        ("", [], "Space Ranger"),
+        ("", ["-o", str(tmp_path / "out")], "Space Ranger"),
     ):
         assert main(["run", str(tmp_path / name), "-o", str(tmp_path), *extra]) == 1
         (line,) = capsys.readouterr().err.splitlines()

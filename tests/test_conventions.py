@@ -3,12 +3,13 @@
 import inspect
 import subprocess
 import sys
+from pathlib import Path
 
 import anndata
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import QUICK_OPTIONS, assert_equal
+from helpers import QUICK_OPTIONS, REQUIRED_ARGUMENTS, assert_equal
 
 import spatialbayes as sb
 from spatialbayes._data.slots import write_slots
@@ -39,12 +40,6 @@ NEEDS = {
     sb.tl.covariance_clusters: [sb.tl.joint_covariance],
     sb.tl.spatial_domains: [sb.tl.spatial_factors],
     sb.tl.domain_markers: [sb.tl.spatial_factors, sb.tl.spatial_domains],
-}
-#: The arguments that `get` and `pl` functions cannot do without.
-REQUIRED = {
-    "cell_correlations": lambda adata: [[0, 5]],
-    "denoised_expression": lambda adata: [adata.var_names[:2]],
-    "spatial_expression": lambda adata: [adata.uns["spatial_factors"]["genes"].index[:2]],
 }
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not", "ignore:One cluster holds")
@@ -98,6 +93,100 @@ def test_view_gets_the_result_and_its_parent_does_not(tissue, function):
     assert_equal(tissue, before)
 
 
+def tools_with(argument):
+    chosen = [f for f in FUNCTIONS if argument in inspect.signature(f).parameters]
+    return pytest.mark.parametrize("function", chosen, ids=lambda f: f.__name__)
+
+
+def outputs(adata, before):
+    """Return the numbers that a tool has added to `obsm`, `varm`, `obs` and `var`."""
+    found = {}
+    for slot in ("obsm", "varm", "obs", "var"):
+        for key in set(getattr(adata, slot)) - set(getattr(before, slot)):
+            values = getattr(adata, slot)[key]
+            found[slot, key] = np.asarray(values.cat.codes if hasattr(values, "cat") else values)
+    return found
+
+
+@tools_with("spatial_key")
+def test_unit_offset_and_matrix_format_do_not_matter(tissue, function):
+    other = tissue.copy()
+    other.X, other.obsm["spatial"] = other.X.toarray(), 1024 * other.obsm["spatial"] + 4096
+    found, expected = (
+        outputs(call(function, prepared(function, one.copy()), copy=True), one)
+        for one in (other, tissue)
+    )
+    for key, values in expected.items():
+        np.testing.assert_allclose(found[key], values, atol=0.02, err_msg=str(key))
+
+
+@tools_with("library_key")
+def test_sections_may_overlap_or_lie_apart(tissue, function):
+    tissue.obs["section"] = np.arange(300) % 2
+    other = tissue.copy()
+    other.obsm["spatial"] = tissue.obsm["spatial"] + 512 * tissue.obs[["section"]].to_numpy()
+    for one in (tissue, other):
+        for step in (*NEEDS.get(function, []), function):
+            call(step, one, library_key="section")
+    blank = anndata.AnnData(shape=tissue.shape)
+    for key, values in outputs(tissue, blank).items():
+        if key[1] != "spatial":
+            np.testing.assert_allclose(
+                outputs(other, blank)[key], values, atol=0.02, err_msg=str(key)
+            )
+
+
+@tools_with("layer")
+def test_a_layer_serves_as_x_and_a_bad_gene_stops_nothing(tissue, function):
+    values = tissue.X.toarray().astype(float)
+    values[5, 0], values[:, 1] = np.nan, 0
+    tissue.layers["counts"], tissue.X = values, None
+    with pytest.warns(sb.SpatialBayesWarning, match="NaN or infinity"):
+        call(function, tissue, layer="counts")
+    assert tissue.uns
+
+
+@every_function
+def test_ctrl_c_leaves_nothing_behind(tissue, function, monkeypatch):
+    before = prepared(function, tissue).copy()
+
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(sys.modules[function.__module__], "write_slots", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        call(function, tissue)
+    assert_equal(tissue, before)
+
+
+@every_function
+def test_a_spatial_data_table_serves_as_adata(tissue, function):
+    spatialdata = pytest.importorskip("spatialdata", reason="spatialdata is an extra")
+    expected = call(function, prepared(function, tissue), copy=True)
+    data = spatialdata.SpatialData(tables={"cells": tissue, "other": tissue[:9].copy()})
+    call(function, data, table_key="cells")
+    assert_equal(data["cells"], expected)
+
+
+def test_results_plot_with_scanpy_and_squidpy(tissue):
+    squidpy = pytest.importorskip("squidpy", reason="squidpy is an extra")
+    import scanpy
+
+    for function in (sb.tl.spatial_domains, sb.tl.covariance_clusters, sb.tl.expression_patterns):
+        call(function, prepared(function, tissue))
+    sb.tl.boost_gp(tissue, denoise=True)
+    colors = list(tissue.uns["spatial_domains_colors"])
+    columns = [c for c in tissue.obs if not c.startswith("true")]
+    squidpy.pl.spatial_scatter(tissue, color=columns, shape=None)
+    squidpy.pl.spatial_scatter(tissue, color="gene00", layer="boost_gp_denoised", shape=None)
+    scanpy.pl.embedding(
+        tissue, "spatial_factors", color="spatial_domains", dimensions=(0, 0), show=False
+    )
+    scanpy.pl.matrixplot(tissue, list(tissue.var_names[:5]), "spatial_domains", show=False)
+    assert len(plt.get_fignums()) >= 4
+    assert list(tissue.uns["spatial_domains_colors"]) == colors
+
+
 @pytest.mark.filterwarnings("ignore:.*[Zz]arr")
 @pytest.mark.parametrize("form", ["h5ad", "zarr"])
 def test_everything_saves(tissue, tmp_path, form):
@@ -110,7 +199,7 @@ def test_everything_saves(tissue, tmp_path, form):
     for key, result in saved.uns.items():
         assert key.endswith("_colors") or (result["format_version"] == 1 and result["params"])
     for name in sb.get.__all__:
-        arguments = REQUIRED.get(name, lambda _: [])(tissue)
+        arguments = REQUIRED_ARGUMENTS.get(name, lambda _: [])(tissue)
         found, expected = (getattr(sb.get, name)(adata, *arguments) for adata in (saved, tissue))
         assert_equal(found, expected)
     for name in sb.pl.__all__:
@@ -187,3 +276,9 @@ def test_results_on_other_input_are_not_reused():
         sb.tl.spatial_domains(tissue, library_key="section")
     with pytest.raises(KeyError, match="holds no result"):
         sb.tl.spatial_domains(tissue, factors_key="spatial_factor")
+
+
+def test_the_manual_lists_every_public_name():
+    listed = (Path(__file__).parent.parent / "docs" / "api.md").read_text("utf-8").split()
+    for module in ("pp", "tl", "get", "pl", "datasets", "vecchia"):
+        assert {f"{module}.{name}" for name in getattr(sb, module).__all__} <= set(listed)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, sparse, stats
 
 from spatialbayes import vecchia
-from spatialbayes._data.expression import Filters, read_expression
+from spatialbayes._data.expression import Filters, Source, read_expression
 from spatialbayes._data.field_problem import field_problem
 from spatialbayes._data.locations import read_locations
 from spatialbayes._runtime.responses import Responses
@@ -109,7 +109,7 @@ def test_localized_graph_is_the_same_model():
 @pytest.mark.parametrize("transform", ["pearson", "anscombe", "none"])
 def test_sparse_responses_equal_the_dense_normalised_values(tissue, transform):
     expression = read_expression(
-        tissue, layer=None, spatial_key="spatial", library_key=None, covariates=None,
+        tissue, Source(),
         transform=transform, count_transform="pearson", size_factors="total", filters=Filters(),
         keep_small_sections=True, n_jobs=1,
     )  # fmt: skip
@@ -119,7 +119,18 @@ def test_sparse_responses_equal_the_dense_normalised_values(tissue, transform):
     )
     dense = expression.read(genes)[0][expression.targets[rows], :40]
     found = problem.responses.times(np.eye(40))
-    assert problem.responses.entries.nnz <= tissue.X.nnz
+    assert np.count_nonzero(problem.responses.entries) <= tissue.X.nnz
     assert_allclose(found, dense, atol=0.01)
     assert_allclose(problem.responses.transposed_times(np.eye(300)), found.T, atol=1e-4)
     assert_allclose(problem.responses.squares, (found**2).sum(axis=0), rtol=1e-4)
+
+
+@pytest.mark.parametrize("form", [sparse.csr_array, np.asarray])
+def test_sparse_and_dense_responses_equal_the_plain_matrix(form):
+    rng = np.random.default_rng(0)
+    entries, basis = (rng.poisson(0.3, (2500, k)).astype(np.float32) for k in (21, 2))
+    background, left, right = (rng.normal(size=shape) for shape in [(2, 21), (2500, 3), (21, 3)])
+    found, plain = Responses(form(entries), basis, background, None), entries + basis @ background
+    assert_allclose(found.times(right), plain @ right, atol=1e-4)
+    assert_allclose(found.transposed_times(left), plain.T @ left, atol=1e-3)
+    assert_allclose(found.combined(sparse.csr_array(left.T)), left.T @ plain, atol=1e-9)

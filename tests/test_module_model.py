@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,18 +76,15 @@ def test_thousands_of_moves_equal_recomputation(stationary):
     assert_allclose(found, np.where(members[:16], -changes, changes), atol=1e-6)
 
 
-def test_label_updates_sample_their_posterior():
+def test_label_weights_are_the_conditional_posterior():
     genes, rng = some_genes(False, n=7, count=4), np.random.default_rng(2)
     first = fit_module(genes, np.arange(4) < 2, None)
-    modules = [first, first.__class__(**vars(first) | {"mean": first.mean + 0.5})]
+    modules = [first, replace(first, mean=first.mean + 0.5)]
     states = [np.array([(s >> g) & 1 for g in range(4)]) for s in range(1, 15)]
 
     def conditioned(labels):
-        parts = [(m, labels == k) for k, m in enumerate(modules)]
-        return [
-            m.__class__(**vars(m) | {"members": own, "posterior": recomputed(genes, m, own)})
-            for m, own in parts
-        ]
+        parts = [(m, labels == k) for k, m in enumerate(modules) if k in labels]
+        return [replace(m, members=own, posterior=recomputed(genes, m, own)) for m, own in parts]
 
     for labels in states:
         fitted = conditioned(labels)

@@ -44,11 +44,8 @@ def test_any_geometry_and_a_panel_for_each_section(n, dimensions):
     sb.tl.spatial_de(adata, library_key="section")
     axes = sb.pl.spatial_genes(adata)
     axes[0].figure.canvas.draw()
-    assert [ax.get_title().split("\n")[0] for ax in axes] == [
-        "g0 · 0",
-        "g0 · 1",
-        "g1 · 0",
-        "g1 · 1",
+    assert [ax.get_title().split("\n")[:2] for ax in axes] == [
+        [section, gene] for gene in ("g0", "g1") for section in "01"
     ]
 
 

@@ -20,7 +20,7 @@ from ..models.boostgp import (
     inclusion_probabilities,
 )
 from .count_scan import Scan
-from .expression import OK, STATUSES, Expression, Filters, read_expression
+from .expression import OK, STATUSES, Expression, Filters, Source, read_expression
 
 Selection = Literal["fdr", "median", "median_and_qval"]
 
@@ -31,10 +31,7 @@ def read_count_input(
     """Validate the input that a result's `params` describe."""
     return read_expression(
         adata,
-        layer=params.get("layer"),
-        spatial_key=params["spatial_key"],
-        library_key=params.get("library_key"),
-        covariates=params.get("covariates"),
+        Source.of(params),
         transform="pearson",
         count_transform="pearson",
         size_factors=size_factors,

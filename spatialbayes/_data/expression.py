@@ -1,10 +1,10 @@
 """Everything that a tool reads: locations, design and normalised blocks of genes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 from anndata import AnnData
@@ -13,7 +13,7 @@ from .._runtime.blocks import summarize
 from .._runtime.jobs import depend_on, execution
 from .._runtime.memory import check_memory
 from .._runtime.messages import check_choice, info, quote, warn
-from .design import Design, read_design
+from .design import Design, as_names, read_design
 from .deviance import deviance_residuals
 from .locations import Locations, read_locations
 from .matrix import Matrix, read_matrix, row_targets
@@ -31,6 +31,25 @@ _SMALLEST_SECTION = 6
 _BYTES_PER_LOCATION = 1200
 
 
+class Source(NamedTuple):
+    """Where in an AnnData the input lies, as a result's `params` record it."""
+
+    layer: str | None = None
+    spatial_key: str = "spatial"
+    library_key: str | None = None
+    covariates: str | Sequence[str] | None = None
+
+    @classmethod
+    def of(cls, params: Mapping[str, Any]) -> "Source":
+        """Return the source of a stored result."""
+        return cls(**{name: params[name] for name in cls._fields if name in params})
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The entries to store."""
+        return self._asdict() | {"covariates": as_names(self.covariates) or None}
+
+
 class Filters(NamedTuple):
     """The bounds that counts must meet. Other values are not filtered."""
 
@@ -46,6 +65,7 @@ class Filters(NamedTuple):
 class Expression:
     """A validated view of an AnnData, from which tasks read normalised blocks."""
 
+    source: Source
     matrix: Matrix
     locations: Locations
     design: Design
@@ -59,10 +79,10 @@ class Expression:
     pooled: bool = False
 
     @property
-    def normalization(self) -> dict[str, str]:
-        """The choices that were made in the end, as a result's `params` record them."""
+    def params(self) -> dict[str, Any]:
+        """The source, and the choices that were made in the end, as a result records them."""
         method = self.depth.method if self.depth else "none"
-        return {"transform": self.transform, "size_factors": method}
+        return self.source.params | {"transform": self.transform, "size_factors": method}
 
     @property
     def depth_is_a_total(self) -> bool:
@@ -133,11 +153,8 @@ class Expression:
 
 def read_expression(
     adata: AnnData,
+    source: Source,
     *,
-    layer: str | None,
-    spatial_key: str,
-    library_key: str | None,
-    covariates: str | Sequence[str] | None,
     transform: Transform,
     count_transform: Transform,
     size_factors: str,
@@ -150,6 +167,7 @@ def read_expression(
 
     `purpose` names what needs counts in the error for other values; by default the transform.
     """
+    layer, spatial_key, library_key, covariates = source
     check_choice("transform", transform, get_args(Transform))
     check_memory(
         _BYTES_PER_LOCATION * adata.n_obs,
@@ -193,7 +211,7 @@ def read_expression(
     dispersion = np.nan
     if transform == "anscombe":
         dispersion = shared_dispersion(matrix, np.flatnonzero(kept_genes), locations.rows, n_jobs)
-    return Expression(matrix, locations, design, transform, depth, filters, dispersion)
+    return Expression(source, matrix, locations, design, transform, depth, filters, dispersion)
 
 
 def shows_space(coords: np.ndarray) -> bool:

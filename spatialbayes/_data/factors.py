@@ -12,7 +12,8 @@ from ..models.projmc2 import FactorFit
 from ..vecchia._problem import Problem
 from .expression import Expression
 from .posterior import sampler_entries
-from .slots import by_gene, read_result, record
+from .results import read_result
+from .slots import by_gene, record
 
 TOOL = "tl.spatial_factors"
 _DIMENSIONS = {

@@ -16,6 +16,8 @@ from .expression import Expression
 from .locations import Locations
 
 _KNOTS = 8
+#: Above this share of non-zero values, a dense matrix is both quicker and no larger to build.
+_DENSE_SHARE = 0.3
 
 
 def field_problem(
@@ -85,12 +87,17 @@ def _responses(
     parts = run_tasks(
         split, gene_blocks(len(basis), len(genes)), n_jobs=n_jobs, label="Normalising"
     )
-    blocks, backgrounds, squares = zip(*parts, strict=True)
+    blocks, backgrounds, sums = zip(*parts, strict=True)
+    squares, whole = np.concatenate(sums), np.zeros((n, size), np.float32)
+    whole[positions] = basis
+    if sum(block.nnz for block in blocks) > _DENSE_SHARE * n * len(genes):
+        entries = np.zeros((n, len(genes)), np.float32)
+        for span, block in zip(gene_blocks(len(basis), len(genes)), blocks, strict=True):
+            entries[positions, span] = block.toarray()
+        return Responses(entries, whole, np.hstack(backgrounds), squares)
     ones = np.ones(len(positions), np.float32)
     cells = positions.astype(np.int32), np.arange(len(positions), dtype=np.int32)
     placement = sparse.csr_array((ones, cells), shape=(n, len(positions)))
-    entries = sparse.hstack(blocks, format="csr")
+    stacked = sparse.hstack(blocks, format="csr")
     del parts, blocks
-    return Responses(
-        placement @ entries, placement @ basis, np.hstack(backgrounds), np.concatenate(squares)
-    )
+    return Responses(placement @ stacked, whole, np.hstack(backgrounds), squares)

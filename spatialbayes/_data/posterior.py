@@ -8,7 +8,8 @@ from anndata import AnnData
 
 from .._runtime.diagnostics import diagnose
 from .._runtime.messages import quote
-from .slots import check_adata, read_result
+from .results import read_result
+from .slots import check_adata
 
 
 def sampler_entries(

@@ -1,7 +1,6 @@
 """The genes that a multivariate tool works on."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from .deviance import gene_deviances
 from .expression import OK, STATUSES, Expression
 from .gene_scan import model_sections, scan_genes
 from .genes import select_genes
-from .slots import differing_settings, read_result
+from .results import differing_settings, read_result
 
 
 def choose_genes(
@@ -28,14 +27,13 @@ def choose_genes(
     *,
     fewest: int,
     most: int,
-    source: dict[str, Any],
     by_deviance: bool = False,
     n_jobs: int | None,
 ) -> np.ndarray:
     """Return the positions of the genes to model, warning about any that cannot be used.
 
     Unless the user chose, these are the significantly spatial genes, cut or filled up by rank to
-    between `fewest` and `most`. `source` holds the arguments that a stored test must share.
+    between `fewest` and `most`.
     With `by_deviance`, counts are ranked by their binomial deviance instead.
     """
     chosen = select_genes(adata, genes, mask_var)
@@ -43,7 +41,7 @@ def choose_genes(
         deviances = gene_deviances(expression.matrix, "binomial", n_jobs)
         chosen = np.sort(np.argsort(-deviances, kind="stable")[: min(most, np.sum(deviances > 0))])
     elif genes is None and mask_var is None:
-        table = _stored_ranking(adata, expression, source)
+        table = _stored_ranking(adata, expression)
         if table is None:
             info("ranking genes by spatial variation")
             model = build_model(
@@ -71,15 +69,13 @@ def choose_genes(
     return chosen[codes == OK]
 
 
-def _stored_ranking(
-    adata: AnnData, expression: Expression, source: dict[str, Any]
-) -> pd.DataFrame | None:
+def _stored_ranking(adata: AnnData, expression: Expression) -> pd.DataFrame | None:
     """Return the stored test of all genes, if it was made on the same input."""
     try:
         result = read_result(adata, "spatial_de", "tl.spatial_de")
     except (KeyError, ValueError):
         return None
-    wanted = source | {"transform": expression.transform, "test": "score"}
+    wanted = expression.source.params | {"transform": expression.transform, "test": "score"}
     if differing_settings(result, wanted) or not adata.var_names.isin(result["table"].index).all():
         return None
     return result["table"].loc[adata.var_names]

@@ -49,9 +49,9 @@ def _table(parts: list[Part]) -> pd.DataFrame:
 
 def _layout(sections: list[Section], n_obs: int) -> tuple[sparse.csr_array, dict[str, Any]]:
     """Lay the sections out in a grid of unit width, pooling those that have many locations."""
-    n_columns = int(np.ceil(np.sqrt(len(sections))))
     sides = np.max([bounding_box(s.coords)[1] + 2 * s.spacing for s in sections], axis=0)
     cell = 1.08 * np.array([sides[0], sides[0] / 2 if sections[0].is_line else sides[1]])
+    n_columns = int(np.clip(round(np.sqrt(len(sections) * cell[1] / cell[0])), 1, len(sections)))
     labels, dots, titles, count = np.zeros(n_obs, int), [], [], 0
     for index, section in enumerate(sections):
         share, width = _MOST_DOTS * len(section.rows) / n_obs, section.spacing

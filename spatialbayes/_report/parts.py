@@ -12,7 +12,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import get, pl
-from .._data.slots import read_result
+from .._data.results import read_result
 
 #: Pictures are at most this many pixels wide.
 _WIDEST = 2000
@@ -156,6 +156,8 @@ def _domains(part: Part) -> None:
         f"The tissue divides into {counted(labels[part.key].nunique(), 'domain')}; "
         f"{np.mean(labels.iloc[:, 1] > 0.1):.0%} of locations are less than 90% sure of theirs."
     )
+    if labels[part.key].nunique() == 1:
+        part.summary = "The tissue shows no clearly separate domains."
     part.show(pl.spatial_domains, "Domains, and the chance that a location belongs to another.")
 
 

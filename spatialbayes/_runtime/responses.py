@@ -22,7 +22,8 @@ class Responses:
     background has low rank, and the entries hold only what the non-zero counts add to it.
     """
 
-    entries: sparse.csr_array
+    #: Dense if so many are non-zero that this is quicker.
+    entries: sparse.csr_array | np.ndarray
     basis: np.ndarray
     background: np.ndarray
     #: The sum of squares of each column of Y.
@@ -34,7 +35,10 @@ class Responses:
         padded, product = empty_block(q, k), empty_block(n, k)
         padded[:, :k] = right
         np.matmul(self.basis, (self.background @ padded).astype(np.float32), out=product)
-        _add_times(entries.indptr, entries.indices, entries.data, padded, product)
+        if isinstance(entries, np.ndarray):
+            product[:, :k] += entries @ padded[:, :k]
+        else:
+            _add_times(entries.indptr, entries.indices, entries.data, padded, product)
         return product[:, :k]
 
     def transposed_times(self, left: np.ndarray) -> np.ndarray:
@@ -43,8 +47,19 @@ class Responses:
         padded, partial = empty_block(n, k), empty_block(q, k)
         padded[:, :k] = left
         product = self.background.T @ cross(self.basis, padded)
+        if isinstance(entries, np.ndarray):
+            return product[:, :k] + cross(padded[:, :k], entries).T
         _add_transposed(entries.indptr, entries.indices, entries.data, padded, partial, product)
         return product[:, :k]
+
+    def combined(self, weights: sparse.csr_array) -> np.ndarray:
+        """Return weights·Y, for a few sparse rows of weights."""
+        weights, found = sparse.csc_array(weights, dtype=np.float64), 0.0
+        for start in range(0, weights.shape[1], 64 * _RUN):
+            rows = slice(start, start + 64 * _RUN)
+            part = weights[:, rows] @ self.entries[rows]
+            found += part.toarray() if sparse.issparse(part) else part
+        return found + (weights @ self.basis) @ self.background
 
 
 def cross(left: np.ndarray, right: np.ndarray) -> np.ndarray:

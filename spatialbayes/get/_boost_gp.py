@@ -12,7 +12,7 @@ from .._data.count_scan import scan_counts
 from .._data.count_sites import count_sites
 from .._data.genes import find_genes
 from .._data.locations import obs_column
-from .._data.slots import present_genes, read_result
+from .._data.results import present_genes, read_result
 from .._runtime.tasks import single_threaded_blas
 
 

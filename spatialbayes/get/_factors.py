@@ -9,7 +9,7 @@ from anndata import AnnData
 from .._data.design import as_names
 from .._data.factors import interval, read_factors
 from .._data.genes import find_genes
-from .._data.slots import present_genes, read_result
+from .._data.results import present_genes, read_result
 from .._runtime.messages import check_count, check_probability, quote
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._data.slots import present_genes, read_result
+from .._data.results import present_genes, read_result
 
 
 def gene_modules(adata: AnnData, *, key: str = "gene_modules") -> pd.DataFrame:

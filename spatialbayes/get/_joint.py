@@ -9,7 +9,7 @@ from anndata import AnnData
 
 from .._data.joint import KINDS, pair_table, read_cell_covariance
 from .._data.locations import find_locations
-from .._data.slots import read_result
+from .._data.results import read_result
 from .._runtime.messages import check_probability
 
 if TYPE_CHECKING:

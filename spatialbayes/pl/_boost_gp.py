@@ -12,7 +12,7 @@ from .. import get
 from .._data.design import as_names
 from .._data.display import display_values
 from .._data.genes import find_genes
-from .._data.slots import read_result
+from .._data.results import read_result
 from .._runtime.messages import check_count
 from ._maps import Map, color_scale, draw_maps
 from ._style import BLUE, GREEN, GREY, ORANGE, AxesLike, chart, finish, label_points, legend_above

@@ -6,12 +6,13 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from .. import get
 from .._data.joint import TOOL, read_cell_covariance
 from .._data.labels import palette
 from .._data.locations import find_locations, read_coordinates, read_sections
-from .._data.slots import read_result
+from .._data.results import read_result
 from ._maps import Map, draw_clusters, draw_maps, map_panels
 from ._style import BLUE, ORANGE, AxesLike, chart, finish, legend_above, panels, plain
 from ._tissue import read_tissue
@@ -57,6 +58,8 @@ def correlation_by_distance(
     axes.plot(x[enough], middle, color=BLUE, label="median")
     axes.axhline(0, color="0.3", linewidth=0.7)
     axes.set(xscale="log", xlabel="distance", ylabel="correlation between cells")
+    axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+    axes.xaxis.set_major_formatter("{x:g}")
     legend_above(axes)
     finish(show, ax)
     return axes

@@ -7,7 +7,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from .. import get
-from .._data.slots import read_result
+from .._data.results import read_result
 from ._maps import Map, cluster_colors, draw_clusters, draw_map, map_panels
 from ._style import GREY, AxesLike, finish, interval_bars, panels, plain
 from ._tissue import read_tissue

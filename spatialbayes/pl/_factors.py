@@ -7,7 +7,7 @@ from anndata import AnnData
 from scipy import stats
 
 from .. import get
-from .._data.slots import read_result
+from .._data.results import read_result
 from .._runtime.messages import check_count
 from ._maps import Map, color_scale, draw_maps
 from ._style import BLUE, RED, AxesLike, chosen_numbers, finish, interval_bars, panels

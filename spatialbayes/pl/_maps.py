@@ -16,6 +16,9 @@ from ..vecchia._points import bounding_box
 from ._style import AxesLike, finish, panels, plain
 from ._tissue import Section
 
+#: Inches within which several maps of all sections may stand side by side.
+_WIDEST = 16.5
+
 
 def panel_size(sections: list[Section]) -> tuple[float, float]:
     """Return a size in inches that suits the tissue's shape."""
@@ -62,9 +65,10 @@ class Map(NamedTuple):
 def map_panels(
     sections: list[Section], n_maps: int, n_columns: int, ax: AxesLike | None, zoom: float = 1
 ) -> np.ndarray:
-    """Return axes of shape (maps, sections). A few sections get a column each."""
-    n_columns = len(sections) if 1 < len(sections) <= 6 else n_columns
+    """Return axes of shape (maps, sections). A few sections share a row."""
     width, height = panel_size(sections)
+    if 1 < len(sections) <= 6:
+        n_columns = len(sections) * max(1, int(_WIDEST / (zoom * width * len(sections))))
     return panels(ax, n_maps * len(sections), n_columns, (zoom * width, zoom * height)).reshape(
         n_maps, -1
     )

@@ -10,7 +10,7 @@ from scipy import stats
 
 from .. import get
 from .._data.genes import find_genes
-from .._data.slots import read_result
+from .._data.results import read_result
 from ._style import BLUE, GREEN, GREY, ORANGE, RED, chart, finish, label_points, legend_above
 
 _SIGNIFICANCE = "−log₁₀ p"

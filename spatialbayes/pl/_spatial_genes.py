@@ -8,7 +8,7 @@ from anndata import AnnData
 from .. import get
 from .._data.design import as_names
 from .._data.display import display_values
-from .._data.slots import read_result
+from .._data.results import read_result
 from .._runtime.messages import check_count
 from ._maps import Map, color_scale, draw_maps
 from ._style import AxesLike
@@ -29,7 +29,7 @@ def spatial_genes(
     """Map genes over the tissue, each with a scale bar and its fitted length scale (orange).
 
     Counts are shown as log(1 + count) at the median depth, other values as they are. Several
-    sections get a column each; a volume is seen along its third axis.
+    sections stand side by side; a volume is seen along its third axis.
 
     Parameters
     ----------

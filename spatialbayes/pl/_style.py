@@ -6,6 +6,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Bbox
 
 from .._runtime.messages import check_count
@@ -105,6 +106,7 @@ def label_points(
             ha="center",
             va="center",
             arrowprops=line if gap > 4 else None,
+            path_effects=[withStroke(linewidth=2.5, foreground="white")],
         ).set_in_layout(False)
 
 

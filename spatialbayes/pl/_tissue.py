@@ -44,7 +44,7 @@ class Section:
 
     def title(self, text: str) -> str:
         """Add the section's name, if it has one."""
-        return f"{plain(text)} · {plain(self.name, 20)}" if self.name else plain(text)
+        return f"{plain(self.name, 20)}\n{plain(text)}" if self.name else plain(text)
 
     def draw(self, ax: Axes, values: np.ndarray, colors: ScalarMappable) -> None:
         """Draw a number for each row of `obs`."""
@@ -79,7 +79,8 @@ class Section:
         if length_scale is not None and np.isfinite(length_scale):
             label = f"{symbol} = {float(f'{length_scale:.2g}'):g}"
             bars.append((length_scale, label, ORANGE, 1, "right"))
-        for length, label, color, x, side in bars:
+        narrow = np.ptp(ax.get_xlim()) < 0.55 * np.ptp(ax.get_ylim()) and not self.is_line
+        for length, label, color, x, side in bars[-1 if narrow else 0 :]:
             # A bar that would not fit under the map keeps only its label.
             fits = length < 0.7 * np.ptp(ax.get_xlim())
             bar = AnchoredSizeBar(

@@ -1,4 +1,4 @@
-"""Arguments that tools share: presets, length scales and priors."""
+"""Arguments that tools share: presets, seeds, length scales and priors."""
 
 from collections.abc import Collection, Mapping
 from typing import Any, Literal
@@ -44,3 +44,14 @@ def checked_prior(argument: str, value: Any, names: Collection[str] = ()) -> Any
     ):
         raise ValueError(f"`{argument}` must be two positive numbers, not {value!r}.")
     return pair.astype(np.float64)
+
+
+def resolve_seed(rng: int | np.random.Generator | None) -> int:
+    """Turn `rng` into a number that can be stored, and that reproduces the result."""
+    if rng is None:
+        return 0
+    if isinstance(rng, np.random.Generator):
+        return int(rng.integers(2**63))
+    if isinstance(rng, int | np.integer) and 0 <= rng < 2**63:
+        return int(rng)
+    raise ValueError(f"`rng` must be a non-negative whole number or a Generator, not {rng!r}.")

@@ -17,17 +17,11 @@ from .._data.design import as_names
 from .._data.expression import FAILED, OK
 from .._data.genes import select_genes
 from .._data.posterior import sampler_entries
-from .._data.slots import (
-    differing_settings,
-    read_result,
-    record,
-    resolve_seed,
-    result_key,
-    write_slots,
-)
+from .._data.results import differing_settings, read_result
+from .._data.slots import record, result_key, write_slots
 from .._runtime.messages import check_choice, check_count, check_probability, info, quote, warn
 from .._runtime.sampling import Schedule
-from ._arguments import Preset, apply_preset, checked_prior, checked_scales
+from ._arguments import Preset, apply_preset, checked_prior, checked_scales, resolve_seed
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "default": {
@@ -239,7 +233,7 @@ def boost_gp(
         spatial_share=share,
         length_scales=model.tissue.length_scales,
         zero_prior=np.array(zero_model.prior),
-        size_factors=expression.normalization["size_factors"],
+        size_factors=expression.params["size_factors"],
         **_chain_entries(scan, names),
     )
     zero_inflation, depth = np.full(adata.n_obs, np.nan), np.zeros(adata.n_obs)

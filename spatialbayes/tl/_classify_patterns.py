@@ -10,16 +10,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .._data.calls import tool
-from .._data.expression import Filters, read_expression
+from .._data.expression import Filters, Source, read_expression
 from .._data.genes import select_genes
 from .._data.pooled import pooled_values
-from .._data.slots import (
-    check_inherited,
-    merge_slots,
-    read_result,
-    with_prerequisite,
-    write_slots,
-)
+from .._data.prerequisites import check_inherited, merge_slots, with_prerequisite
+from .._data.results import read_result
+from .._data.slots import write_slots
 from .._runtime.messages import check_choice, info, warn
 from ..models.spatialde.classes import CLASSES, build_views, classify
 from ._arguments import Preset, apply_preset
@@ -79,7 +75,7 @@ def classify_patterns(
     ``period``
         For periodic genes, in the coordinates' unit.
     ``probability_general``, ``probability_linear``, ``probability_periodic``
-        Proportional to exp(−BIC/2).
+        Proportional to exp(−BIC/2). Valid kernels also pay for the search over periods.
     """
     source = {"layer": layer, "spatial_key": spatial_key, "library_key": library_key}
     work, gained = with_prerequisite(
@@ -105,7 +101,8 @@ def classify_patterns(
     if len(positions):
         expression = read_expression(
             adata,
-            **{name: params.get(name) for name in (*source, "covariates", "size_factors")},
+            Source.of(params),
+            size_factors=params["size_factors"],
             transform=params["transform"],
             count_transform="pearson",
             filters=Filters(params["min_gene_counts"], params["min_location_counts"]),

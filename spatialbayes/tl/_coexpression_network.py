@@ -9,13 +9,8 @@ from scipy import sparse
 
 from .._data.calls import tool
 from .._data.joint import pair_table
-from .._data.slots import (
-    merge_slots,
-    record,
-    result_key,
-    with_prerequisite,
-    write_slots,
-)
+from .._data.prerequisites import merge_slots, with_prerequisite
+from .._data.slots import record, result_key, write_slots
 from .._runtime.messages import check_choice, check_probability
 from .._runtime.significance import bayesian_qvalues
 from ..models.joint import edge_probabilities

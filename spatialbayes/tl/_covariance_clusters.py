@@ -10,17 +10,12 @@ from .._data.calls import tool
 from .._data.joint import TOOL
 from .._data.labels import label_colors, ranked_labels
 from .._data.locations import read_embedding, read_locations
-from .._data.slots import (
-    merge_slots,
-    read_result,
-    record,
-    resolve_seed,
-    result_key,
-    with_prerequisite,
-    write_slots,
-)
+from .._data.prerequisites import merge_slots, with_prerequisite
+from .._data.results import read_result
+from .._data.slots import record, result_key, write_slots
 from .._runtime.messages import check_count, warn
 from ..models.joint import cluster_sections
+from ._arguments import resolve_seed
 from ._joint_covariance import joint_covariance
 
 

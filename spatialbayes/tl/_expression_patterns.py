@@ -9,17 +9,16 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._data.calls import tool
-from .._data.design import as_names
-from .._data.expression import Filters, Transform, read_expression
+from .._data.expression import Filters, Source, Transform, read_expression
 from .._data.field_problem import field_problem
 from .._data.graph import read_graph
 from .._data.labels import gene_labels, label_colors
 from .._data.locations import read_locations
 from .._data.screen import choose_genes
-from .._data.slots import by_gene, record, resolve_seed, result_key, write_slots
+from .._data.slots import by_gene, record, result_key, write_slots
 from .._runtime.messages import check_choice, check_count, check_positive, info, warn
 from ..models.patterns import Settings, fit_patterns
-from ._arguments import Preset, apply_preset
+from ._arguments import Preset, apply_preset, resolve_seed
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "default": {"count_transform": "pearson", "kernel": "matern", "amplitudes": True},
@@ -116,18 +115,9 @@ def expression_patterns(
     if length_scale is not None:
         check_positive("length_scale", length_scale)
 
-    source = {
-        "layer": layer,
-        "spatial_key": spatial_key,
-        "library_key": library_key,
-        "covariates": as_names(covariates) or None,
-    }
     expression = read_expression(
         adata,
-        layer=layer,
-        spatial_key=spatial_key,
-        library_key=library_key,
-        covariates=covariates,
+        Source(layer, spatial_key, library_key, covariates),
         transform=transform,
         count_transform=chosen.pop("count_transform"),
         size_factors=size_factors,
@@ -136,7 +126,7 @@ def expression_patterns(
         n_jobs=n_jobs,
     )
     positions = choose_genes(
-        adata, expression, genes, mask_var, fewest=0, most=_MOST_GENES, source=source, n_jobs=n_jobs
+        adata, expression, genes, mask_var, fewest=0, most=_MOST_GENES, n_jobs=n_jobs
     )
     if (n_patterns or 1) > len(positions):
         raise ValueError(
@@ -155,7 +145,7 @@ def expression_patterns(
         warn(f"{n_patterns - found} of the {n_patterns} patterns won no gene; {found} remain.")
     own = np.arange(len(positions)), labels.codes[positions]
     columns = {"probability": fit.memberships[own], "correlation": fit.correlations[own]}
-    params = chosen | source | expression.normalization | {"preset": preset, "rng": seed}
+    params = chosen | expression.params | {"preset": preset, "rng": seed}
     params |= {"n_patterns": found, "length_scale": length_scale, "n_neighbors": n_neighbors}
     result = record(
         adata,

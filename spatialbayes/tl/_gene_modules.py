@@ -8,14 +8,13 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._data.calls import tool
-from .._data.design import as_names
-from .._data.expression import Filters, Transform, read_expression
+from .._data.expression import Filters, Source, Transform, read_expression
 from .._data.modules import module_input, module_slots
 from .._data.screen import choose_genes
-from .._data.slots import resolve_seed, result_key, write_slots
+from .._data.slots import result_key, write_slots
 from .._runtime.messages import check_choice, check_count, check_positive, info, warn
 from ..models.srgmm import fit_modules
-from ._arguments import Preset, apply_preset
+from ._arguments import Preset, apply_preset, resolve_seed
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "default": {
@@ -149,18 +148,9 @@ def gene_modules(
     if n_modules is not None:
         check_count("n_modules", n_modules)
 
-    source = {
-        "layer": layer,
-        "spatial_key": spatial_key,
-        "library_key": library_key,
-        "covariates": as_names(covariates) or None,
-    }
     expression = read_expression(
         adata,
-        layer=layer,
-        spatial_key=spatial_key,
-        library_key=library_key,
-        covariates=covariates,
+        Source(layer, spatial_key, library_key, covariates),
         transform=transform,
         count_transform=chosen.pop("count_transform"),
         size_factors=size_factors,
@@ -175,7 +165,6 @@ def gene_modules(
         mask_var,
         fewest=_GENES,
         most=_GENES,
-        source=source,
         by_deviance=chosen["rank_by"] == "deviance",
         n_jobs=n_jobs,
     )
@@ -193,7 +182,7 @@ def gene_modules(
         warn(
             f"{n_modules - found} of the {n_modules} modules lost all their genes; {found} remain."
         )
-    params = chosen | source | {"preset": preset, "n_modules": found, "rng": seed}
-    params |= expression.normalization
+    params = chosen | {"preset": preset, "n_modules": found, "rng": seed}
+    params |= expression.params
     slots = module_slots(adata, key, params, expression, positions, data, groups, mixture, n_jobs)
     return write_slots(adata, copy=copy, **slots)

@@ -8,16 +8,16 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._data.calls import FilePath, tool
-from .._data.design import as_names
-from .._data.expression import Filters, Transform, read_expression
+from .._data.expression import Filters, Source, Transform, read_expression
 from .._data.graph import location_graph
-from .._data.joint import joint_slots, joint_values, without_closure
+from .._data.joint import joint_slots
+from .._data.joint_input import joint_values, without_closure
 from .._data.screen import choose_genes
-from .._data.slots import resolve_seed, result_key, write_slots
+from .._data.slots import result_key, write_slots
 from .._runtime.messages import check_count
 from .._runtime.sampling import Schedule
 from ..models.joint import Settings, fit_joint
-from ._arguments import Preset, apply_preset
+from ._arguments import Preset, apply_preset, resolve_seed
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "default": {
@@ -151,10 +151,7 @@ def joint_covariance(
     check_count("n_neighbors", n_neighbors)
     expression = read_expression(
         adata,
-        layer=layer,
-        spatial_key=spatial_key,
-        library_key=library_key,
-        covariates=covariates,
+        Source(layer, spatial_key, library_key, covariates),
         transform=transform,
         count_transform=chosen.pop("count_transform"),
         size_factors=size_factors or "total",
@@ -163,15 +160,9 @@ def joint_covariance(
         n_jobs=n_jobs,
     )
     locations = expression.locations
-    source = {
-        "layer": layer,
-        "spatial_key": spatial_key,
-        "library_key": library_key,
-        "covariates": as_names(covariates) or None,
-    }
     count = max(2, min(_MOST_GENES, len(locations) // 10))
     positions = choose_genes(
-        adata, expression, genes, mask_var, fewest=count, most=count, source=source, n_jobs=n_jobs
+        adata, expression, genes, mask_var, fewest=count, most=count, n_jobs=n_jobs
     )
     if size_factors is None and expression.transform != "log":
         expression = without_closure(expression, positions)
@@ -183,18 +174,14 @@ def joint_covariance(
     ordered = values[graph.order], locations.coords[graph.order]
     fit = fit_joint(*ordered, locations.sections, graph, ranks, settings, schedule, n_jobs)
 
-    params = (
-        chosen
-        | source
-        | {
-            "preset": preset,
-            **expression.normalization,
-            "center": center,
-            "equalize": fit.was_equalized,
-            "n_neighbors": n_neighbors,
-            "thin": thin,
-            "rng": seed,
-        }
-    )
+    params = chosen | {
+        "preset": preset,
+        **expression.params,
+        "center": center,
+        "equalize": fit.was_equalized,
+        "n_neighbors": n_neighbors,
+        "thin": thin,
+        "rng": seed,
+    }
     slots = joint_slots(adata, key, params, locations, positions, values, fit, n_jobs)
     return write_slots(adata, copy=copy, **slots)

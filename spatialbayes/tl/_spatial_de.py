@@ -8,15 +8,14 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._data.calls import FilePath, tool
-from .._data.design import as_names
-from .._data.expression import Filters, Transform, read_expression
+from .._data.expression import Filters, Source, Transform, read_expression
 from .._data.gene_scan import analyze_total_counts, model_sections, scan_genes
 from .._data.genes import select_genes
-from .._data.slots import record, resolve_seed, result_key, write_slots
+from .._data.slots import record, result_key, write_slots
 from .._runtime.messages import check_choice, check_count, check_probability, info
 from .._runtime.significance import adjust_pvalues
 from ..models.spatialde import build_model
-from ._arguments import Preset, apply_preset, checked_scales
+from ._arguments import Preset, apply_preset, checked_scales, resolve_seed
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "default": {
@@ -175,10 +174,7 @@ def spatial_de(
 
     expression = read_expression(
         adata,
-        layer=layer,
-        spatial_key=spatial_key,
-        library_key=library_key,
-        covariates=covariates,
+        Source(layer, spatial_key, library_key, covariates),
         transform=transform,
         count_transform=settings.pop("count_transform"),
         size_factors=settings["size_factors"],
@@ -199,19 +195,14 @@ def spatial_de(
     table, shuffled = scan_genes(expression, model, chosen, fit=True, seed=seed, n_jobs=n_jobs)
     total_counts = analyze_total_counts(expression, model)
     table.index = adata.var_names[chosen]
-    table["qval"] = adjust_pvalues(
-        table["pval"].to_numpy(), storey=settings["correction"] == "storey"
-    )
+    if settings["correction"] == "storey":
+        table["qval"] = adjust_pvalues(table["pval"].to_numpy(), storey=True)
     variable = np.zeros(adata.n_vars, bool)
     variable[chosen] = table["qval"] < fdr
 
     params = settings | {
         "preset": preset,
-        "layer": layer,
-        "covariates": as_names(covariates) or None,
-        "spatial_key": spatial_key,
-        "library_key": library_key,
-        **expression.normalization,
+        **expression.params,
         "method": fitted_by,
         "fdr": fdr,
         "rng": seed,

@@ -9,18 +9,11 @@ from .._data.calls import tool
 from .._data.factors import read_factors
 from .._data.labels import label_colors, ranked_labels
 from .._data.locations import read_embedding, read_locations
-from .._data.slots import (
-    check_inherited,
-    merge_slots,
-    record,
-    resolve_seed,
-    result_key,
-    with_prerequisite,
-    write_slots,
-)
+from .._data.prerequisites import check_inherited, merge_slots, with_prerequisite
+from .._data.slots import record, result_key, write_slots
 from .._runtime.messages import check_choice, check_count, warn
 from ..models.domains import Settings, Tissue, fit_domains
-from ._arguments import Preset, apply_preset
+from ._arguments import Preset, apply_preset, resolve_seed
 from ._spatial_factors import spatial_factors
 
 _PRESETS: dict[str, dict[str, Any]] = {

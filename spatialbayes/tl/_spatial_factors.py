@@ -8,18 +8,17 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._data.calls import FilePath, tool
-from .._data.design import as_names
-from .._data.expression import Filters, Transform, read_expression
+from .._data.expression import Filters, Source, Transform, read_expression
 from .._data.factors import factor_slots
 from .._data.field_problem import field_problem
 from .._data.graph import read_graph
 from .._data.locations import read_locations
 from .._data.screen import choose_genes
-from .._data.slots import resolve_seed, result_key, write_slots
+from .._data.slots import result_key, write_slots
 from .._runtime.messages import check_choice, check_count, info
 from .._runtime.sampling import Schedule
 from ..models.projmc2 import MatrixNormal, Settings, fit_factors
-from ._arguments import Preset, apply_preset
+from ._arguments import Preset, apply_preset, resolve_seed
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "default": {
@@ -176,18 +175,9 @@ def spatial_factors(
     )
     check_count("n_neighbors", chosen["n_neighbors"])
 
-    source = {
-        "layer": layer,
-        "spatial_key": spatial_key,
-        "library_key": library_key,
-        "covariates": as_names(covariates) or None,
-    }
     expression = read_expression(
         adata,
-        layer=layer,
-        spatial_key=spatial_key,
-        library_key=library_key,
-        covariates=covariates,
+        Source(layer, spatial_key, library_key, covariates),
         transform=transform,
         count_transform="pearson",
         size_factors=chosen["size_factors"],
@@ -203,7 +193,6 @@ def spatial_factors(
         mask_var,
         fewest=fewest,
         most=_MOST_GENES,
-        source=source,
         n_jobs=n_jobs,
     )
     graph = read_graph(adata, chosen["n_neighbors"], spatial_key, library_key, n_jobs)
@@ -214,22 +203,18 @@ def spatial_factors(
         f"{len(fit.ranges)} spatial and {fit.n_nonspatial} other factors of {len(positions)} genes"
     )
 
-    params = (
-        chosen
-        | source
-        | {
-            "preset": preset,
-            "n_factors": len(fit.ranges),
-            "n_nonspatial": fit.n_nonspatial,
-            **expression.normalization,
-            "project": project,
-            "ranges": settings.ranges,
-            "noise_prior": chosen["noise_prior"] and list(map(float, chosen["noise_prior"])),
-            **{name: prior and prior._asdict() for name, prior in normals.items()},
-            "thin": thin,
-            "rng": seed,
-        }
-    )
+    params = chosen | {
+        "preset": preset,
+        "n_factors": len(fit.ranges),
+        "n_nonspatial": fit.n_nonspatial,
+        **expression.params,
+        "project": project,
+        "ranges": settings.ranges,
+        "noise_prior": chosen["noise_prior"] and list(map(float, chosen["noise_prior"])),
+        **{name: prior and prior._asdict() for name, prior in normals.items()},
+        "thin": thin,
+        "rng": seed,
+    }
     slots = factor_slots(adata, key, params, expression, positions, problem, rows, fit)
     return write_slots(adata, copy=copy, **slots)
 

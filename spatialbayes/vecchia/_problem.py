@@ -40,10 +40,7 @@ class Problem:
     @cached_property
     def design_responses(self) -> np.ndarray:
         """XᵀY."""
-        design, responses = self.design.astype(np.float64).T, self.responses
-        return (design @ responses.entries).toarray() + (
-            design @ responses.basis
-        ) @ responses.background
+        return self.responses.combined(self.design.T)
 
     @cached_property
     def least_squares(self) -> tuple[np.ndarray, np.ndarray]:

@@ -55,10 +55,7 @@ def pooled_genes(problem: Problem, groups: Groups) -> np.ndarray:
         (entries.data.astype(np.float32), (entries.row, placed[entries.col])),
         shape=(len(groups.centers), len(problem.observed)),
     )
-    responses = problem.responses
-    values = (averaging @ responses.entries).toarray() + (
-        averaging @ responses.basis
-    ) @ responses.background
+    values = problem.responses.combined(averaging)
     values -= (averaging @ problem.design) @ problem.least_squares[0]
     return values / np.sqrt(np.mean(values**2, axis=0) + 1e-300)
 

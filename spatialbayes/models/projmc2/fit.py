@@ -104,6 +104,7 @@ def build_sampler(
     sampler = FactorSampler(
         problem,
         field_prior(problem.coords, problem.neighbors, kernels, n_jobs),
+        ranges,
         _priors(problem, settings, start),
         start,
         settings.project,

@@ -48,6 +48,7 @@ class FactorSampler:
 
     problem: Problem
     prior: FieldPrior
+    ranges: np.ndarray
     priors: Priors
     initial: Start
     project: bool
@@ -90,7 +91,9 @@ class FactorSampler:
         covariance = np.linalg.inv(joint[k:, k:] + np.eye(len(joint) - k))
         carried = covariance @ joint[k:, :k]
         precision = joint[:k, :k] - joint[:k, k:] @ carried
-        readers = np.vstack([weighted[:k] - carried.T @ weighted[k:], covariance @ weighted[k:]])
+        turn = self._decoupling(precision)
+        precision, own = turn.T @ precision @ turn, weighted[:k] - carried.T @ weighted[k:]
+        readers = np.vstack([turn.T @ own, covariance @ weighted[k:]])
         factors = problem.residuals_times(state.coefficients, readers.T)
 
         diagonal = np.maximum(np.diag(precision), 1e-6)
@@ -101,7 +104,7 @@ class FactorSampler:
         spatial = self.prior.draw(
             factors[:, :k], precision, problem.observed, state.preconditioner, rng
         )
-        factors[:, :k] = spatial
+        factors[:, :k] = spatial = spatial @ turn.T.astype(np.float32)
         if len(covariance):
             noise = rng.standard_normal((len(factors), len(covariance)), np.float32)
             others = noise @ np.linalg.cholesky(covariance).T.astype(np.float32)
@@ -110,6 +113,19 @@ class FactorSampler:
             missing = problem.observed == 0
             factors[missing, k:] = noise[missing]
         return state._replace(factors=factors)
+
+    def _decoupling(self, precision: np.ndarray) -> np.ndarray:
+        """Unlink the factors that share a range by a rotation, which leaves their prior alone.
+
+        The preconditioner treats each factor alone, and strong links would cost many iterations.
+        """
+        turn = np.zeros_like(precision)
+        for length in np.unique(self.ranges):
+            block = np.ix_(*[self.ranges == length] * 2)
+            vectors = np.linalg.eigh(precision[block])[1]
+            largest = np.take_along_axis(vectors, np.abs(vectors).argmax(axis=0)[None], axis=0)
+            turn[block] = vectors * np.sign(largest)
+        return turn
 
     def _projected(self, factors: np.ndarray) -> np.ndarray:
         """Centre within sections, and return √n·Q of the QR decomposition with positive R."""

@@ -69,7 +69,8 @@ def find_start(
     q, room = len(variances), problem.most_factors
     averaging = nearby(problem.coords, problem.sections, _NEIGHBORS)
     standard = _Scaled(problem, np.sqrt(variances), rng)
-    most = max(1, min(MOST_SPATIAL, room // 2, room - (n_nonspatial or 0)))
+    # With few genes for each, a factor settles on one gene and takes all its noise.
+    most = max(1, min(MOST_SPATIAL, max(3, q // 4), room // 2, room - (n_nonspatial or 0)))
     strengths, directions = standard.leading(averaging, n_spatial or most)
     n_spatial = n_spatial or _count_spatial(standard, averaging, strengths, directions)
     directions = directions[:, :n_spatial]

@@ -11,7 +11,7 @@ from ..._runtime.simd import GENES
 from ..._runtime.tasks import run_tasks
 from ...vecchia._updates import MovingPosterior
 from .module import Genes, Module, fit_module
-from .starts import first_labels
+from .starts import first_labels, split_labels
 
 #: A start ends after this many iterations without a better posterior, or once at most this share
 #: of the genes moves.
@@ -102,12 +102,16 @@ def _climb(
 
 
 def _best_of_starts(
-    genes: Genes, count: int, indices: range, seed: int, climber: Job
+    genes: Genes, count: int, indices: range, fewer: list[Module], seed: int, climber: Job
 ) -> list[Module]:
-    starts = {}
+    """Given the fit with one module `fewer`, most starts split one of its modules."""
+    starts, afresh = {}, any(module.is_nearly_stationary for module in fewer)
     for index in indices:
         rng = np.random.default_rng([seed, count, index])
-        labels = first_labels(genes, count, index, rng)
+        if fewer and genes.sample and (index or not afresh):
+            labels = split_labels(genes, labels_of(fewer), index - afresh, rng)
+        else:
+            labels = first_labels(genes, count, index, rng)
         _, firsts, inverse = np.unique(labels, return_index=True, return_inverse=True)
         starts[firsts[inverse].tobytes()] = labels, rng  # the same partition is run only once
     found = climber.map(list(starts.values()), label=f"Fitting {count} modules")
@@ -132,24 +136,26 @@ def fit_modules(
     """Fit `count` modules, or add modules for as long as the score rises."""
     climber: Job = Job(lambda start: _climb(genes, start[0], max_iter, start[1]), n_jobs)
 
-    def fit(size: int, starts: range) -> list[Module]:
-        return _polished(genes, _best_of_starts(genes, size, starts, seed, climber), n_jobs)
+    def fit(size: int, starts: range, fewer: list[Module]) -> list[Module]:
+        return _polished(genes, _best_of_starts(genes, size, starts, fewer, seed, climber), n_jobs)
 
     def better(modules: list[Module], least: int) -> bool:
         sizes = [module.members.sum() for module in modules]
         sound = len(sizes) >= least and min(sizes) >= _FEWEST_GENES
         return bool(sound and score(genes, modules) > score(genes, best))
 
-    best = fit(count or 1, range(n_starts))
+    best = fit(count or 1, range(n_starts), [])
     scores = {count or 1: score(genes, best)}
     for size in () if count else range(2, min(MOST_MODULES, genes.count // _FEWEST_GENES) + 1):
-        modules = fit(size, range(min(n_starts, _SEARCH_STARTS) if genes.sample else n_starts))
+        modules = fit(
+            size, range(min(n_starts, _SEARCH_STARTS) if genes.sample else n_starts), best
+        )
         scores[size] = score(genes, modules)
         if not better(modules, size):
             break
         best = modules
     if not count and genes.sample and len(best) > 1 and n_starts > _SEARCH_STARTS:
-        modules = fit(len(best), range(_SEARCH_STARTS, n_starts))
+        modules = fit(len(best), range(_SEARCH_STARTS, n_starts), [])
         if better(modules, len(best)):
             best, scores[len(best)] = modules, score(genes, modules)
     best.sort(key=lambda module: -int(module.members.sum()))

@@ -101,6 +101,11 @@ class Module:
     #: The evidence, with the priors on the hyperparameters.
     log_density: float
 
+    @property
+    def is_nearly_stationary(self) -> bool:
+        """Whether its regressions stay close to those of a stationary covariance."""
+        return self.center is not None and bool(self.posterior.log_theta[1] < _CLOSE)
+
 
 def _center(genes: Genes, sample: Sample, members: np.ndarray, *, thorough: bool) -> _Center:
     covariance = sample.best_covariance(members, thorough=thorough)
@@ -140,7 +145,7 @@ def fit_module(
     products, center = shifted_products(genes, members), previous.center if previous else None
     if genes.sample is not None:
         # A module that has moved far from its centre gains little from a better one.
-        close = previous is not None and previous.posterior.log_theta[1] < _CLOSE
+        close = previous is not None and previous.is_nearly_stationary
         stale = center is None or np.sum(center.members != members) > _STALE * count
         if center is None or final or (close and (stale or not center.thorough)):
             center = _center(genes, genes.sample, members, thorough=close)

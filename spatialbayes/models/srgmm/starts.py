@@ -20,6 +20,18 @@ def first_labels(genes: Genes, count: int, index: int, rng: np.random.Generator)
     return max(tries, key=lambda pair: pair[0])[1]
 
 
+def split_labels(
+    genes: Genes, labels: np.ndarray, rank: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Split the largest module, or the next, by its genes' patterns."""
+    sizes, labels = np.bincount(labels), labels.copy()
+    members = np.flatnonzero(labels == np.argsort(-sizes, kind="stable")[rank % len(sizes)])
+    if len(members) > 1:
+        halves = _by_pattern(genes.loadings[members, : 2 * len(sizes) + 2], 2, rng)
+        labels[members[halves == 1]] = len(sizes)
+    return labels
+
+
 def _by_pattern(loadings: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Group genes with the same pattern or its opposite, which a covariance cannot tell apart."""
     scaled = loadings / np.sqrt(np.linalg.norm(loadings, axis=1, keepdims=True) + 1e-300)

@@ -1,0 +1,209 @@
+"""Power and ranking against peers, on real geometries and depths."""
+
+import warnings
+from contextlib import redirect_stderr, redirect_stdout
+from io import StringIO
+
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from anndata import AnnData
+from scipy import sparse, stats
+from scipy.spatial import KDTree
+
+import spatialbayes as sb
+from spatialbayes.datasets._fields import smooth_field
+from spatialbayes.vecchia._points import typical_spacing
+
+from .common import header, real_tissue, row
+
+#: The signal of each kind of pattern, in units of noise variance, which puts power near one half.
+SIGNALS = {"gradient": 10, "layers": 28, "hot spot": 28, "periodic": 38, "fine": 55}
+#: The mean count of a location.
+LEVELS = {"rare": 0.25, "common": 5}
+PLANTED, NULLS, DISPERSION = 60, 500, 0.2
+
+
+def tissues(n_cells):
+    for name in ("mob_rep11", "visium_breast_crop", "xenium_breast_crop_17k"):
+        adata = real_tissue(name)
+        adata = adata[np.ravel(adata.X.sum(axis=1)) >= 10]
+        offsets = adata.obsm["spatial"] - adata.obsm["spatial"].mean(axis=0)
+        yield name, adata[np.sort(np.argsort(np.abs(offsets).max(axis=1))[:n_cells])].copy()
+
+
+def log_normalized(adata):
+    return sc.pp.log1p(sc.pp.normalize_total(adata, copy=True), copy=True)
+
+
+def spatialde_scores(adata):
+    import SpatialDE
+
+    residuals = sb.pp.stabilize(adata, copy=True).to_df("stabilized")
+    found = SpatialDE.run(adata.obsm["spatial"], residuals).drop_duplicates("g").set_index("g")
+    return found.loc[adata.var_names, ["LLR", "pval"]].to_numpy().T
+
+
+def ours(tool, column, sign):
+    def run(adata):
+        table = tool(adata, copy=True).uns[tool.__name__]["table"]
+        return sign * table[column].to_numpy(), table["pval"].to_numpy()
+
+    return run
+
+
+def flashs_scores(adata):
+    from flashs import FlashS
+
+    found = FlashS().fit_test(adata.obsm["spatial"], adata.X)
+    # Its effect size breaks the ties among p-values that have underflowed.
+    order = np.lexsort([found.effect_size, -found.pvalues])
+    return np.argsort(order), found.pvalues
+
+
+def moran_scores(adata):
+    import squidpy as sq
+
+    adata = log_normalized(adata)
+    sq.gr.spatial_neighbors_knn(adata)
+    return (
+        sq.gr.spatial_autocorr(adata, copy=True)
+        .loc[adata.var_names, ["I", "pval_norm"]]
+        .to_numpy()
+        .T
+    )
+
+
+#: Each gives scores and p-values, with its recommended preprocessing. FlashS recommends raw counts,
+#: which uneven depth defeats, so it also gets normalised ones.
+METHODS = {
+    "spatial_de": ours(sb.tl.spatial_de, "log10_pval", -1),
+    "boost_gp": ours(sb.tl.boost_gp, "log_bf", 1),
+    "FlashS": flashs_scores,
+    "FlashS, normalised": lambda adata: flashs_scores(log_normalized(adata)),
+    "SpatialDE": spatialde_scores,
+    "Moran's I": moran_scores,
+}
+
+
+def scored(name, adata):
+    with warnings.catch_warnings(), redirect_stdout(StringIO()), redirect_stderr(StringIO()):
+        warnings.simplefilter("ignore")
+        scores, pvalues = METHODS[name](adata)
+    return np.nan_to_num(np.array(scores, float), nan=-np.inf), pvalues
+
+
+def pattern(kind, coords, rng):
+    spacing, angle = typical_spacing(coords), rng.uniform(0, 2 * np.pi)
+    along = coords @ [np.cos(angle), np.sin(angle)]
+    along = (along - along.min()) / np.ptp(along)
+    if kind == "gradient":
+        return along
+    if kind == "layers":
+        return (
+            np.abs(along + 0.03 * smooth_field(coords, 6 * spacing, rng) - rng.uniform(0.2, 0.8))
+            < 0.08
+        )
+    if kind == "hot spot":
+        distances = np.linalg.norm(coords - rng.choice(coords), axis=1)
+        return distances <= np.quantile(distances, rng.uniform(0.02, 0.05))
+    if kind == "periodic":
+        return np.sin(2 * np.pi * (along * rng.uniform(2, 4.5) + rng.random()))
+    return smooth_field(coords, 0.8 * spacing, rng)
+
+
+def planted_rates(shape, means, signal):
+    """Scale a pattern on the log scale until its variance, over the noise's, sums to `signal`."""
+    amplitudes = np.geomspace(0.01, 5, 60)[:, None] / np.std(shape)
+    rates = np.exp(amplitudes * (shape - np.max(shape)))
+    rates *= (means.sum() / (rates @ means))[:, None]
+    signals = (rates - 1) ** 2 @ (means / (1 + DISPERSION * means))
+    return means * rates[np.abs(np.log(signals / signal)).argmin()]
+
+
+def counts_of(means, coords, dispersion, rng):
+    noise = rng.gamma(1 / dispersion, dispersion, means.shape)
+    counts = sparse.csr_matrix(rng.poisson(means * noise).astype(np.float32))
+    return AnnData(counts, obsm={"spatial": coords})
+
+
+def planted_tissue(adata, rng):
+    coords, depth = adata.obsm["spatial"], np.ravel(adata.X.sum(axis=1)).astype(float)
+    columns, genes = [], []
+    for level, mean in LEVELS.items():
+        means = mean * depth / depth.mean()
+        for kind, signal in SIGNALS.items():
+            signal *= (len(depth) / 260) ** {"fine": 0.5, "hot spot": 0.1}.get(kind, 0)
+            shapes = (1.0 * pattern(kind, coords, rng) for _ in range(PLANTED))
+            columns += [planted_rates(s, means, signal * rng.uniform(0.6, 1.6)) for s in shapes]
+        columns += [means] * NULLS
+        genes += [
+            (level, kind)
+            for kind in np.repeat([*SIGNALS, "null"], [PLANTED] * len(SIGNALS) + [NULLS])
+        ]
+    return counts_of(np.column_stack(columns), coords, DISPERSION, rng), pd.DataFrame(
+        genes, columns=["level", "kind"]
+    )
+
+
+def planted(methods=tuple(METHODS), seed=0):
+    """Power at the threshold that passes 5% of the null genes of the same abundance."""
+    rng, found = np.random.default_rng(seed), []
+    for _, real in tissues(1200):
+        adata, genes = planted_tissue(real, rng)
+        for name in methods:
+            score, pvalue = scored(name, adata)
+            null = genes["kind"] == "null"
+            cuts = {
+                level: np.quantile(score[null & (genes["level"] == level)], 0.95, method="higher")
+                for level in LEVELS
+            }
+            found.append(
+                genes.assign(
+                    method=name, hit=np.where(null, pvalue < 0.05, score > genes["level"].map(cuts))
+                )
+            )
+    table = pd.concat(found).pivot_table("hit", ["kind", "level"], "method", sort=False)
+    header("Pattern", "Genes", *methods)
+    for (kind, level), rates in table.loc[[*SIGNALS, "null"]].iterrows():
+        row("own rate of p < 0.05" if kind == "null" else kind, level, *rates[list(methods)])
+
+
+def graded_tissue(adata, rng, n_genes=20, n_grades=21):
+    """Mix strong genes' smoothed patterns with shuffled copies. Flat genes set the depth."""
+    coords, depth = adata.obsm["spatial"], np.ravel(adata.X.sum(axis=1)).astype(float)
+    abundant = adata[:, np.ravel(adata.X.mean(axis=0)) > 0.5].copy()
+    counts = abundant[:, np.argsort(-scored("Moran's I", abundant)[0])[:n_genes]].X.toarray()
+    near = KDTree(coords).query(coords, 12)[1]
+    rates = (counts[near].sum(axis=1) + 0.1) / depth[near].sum(axis=1)[:, None]
+    fitted = rates * depth[:, None]
+    dispersions = np.clip(
+        np.sum((counts - fitted) ** 2 - fitted, axis=0) / np.sum(fitted**2, axis=0), 0.02, 2
+    )
+    grades = np.linspace(0, 1, n_grades)
+    mixed = grades * rates[:, :, None] + (1 - grades) * rng.permuted(rates, axis=0)[:, :, None]
+    means = (
+        depth[:, None]
+        * np.c_[mixed.reshape(len(depth), -1), np.full((len(depth), 60), rates.mean() * 30)]
+    )
+    return counts_of(
+        means, coords, np.r_[np.repeat(dispersions, n_grades), [0.02] * 60], rng
+    ), grades
+
+
+def ranking(methods=tuple(METHODS)):
+    """Kendall's τ between score and proportion, within each gene."""
+    rng = np.random.default_rng(0)
+    header("Tissue", "Locations", *methods)
+    for name, real in tissues(20_000):
+        adata, grades = graded_tissue(real, rng)
+        cells = []
+        for method in methods:
+            if method == "SpatialDE" and adata.n_obs > 3000:
+                cells.append("")
+                continue
+            scores = scored(method, adata)[0][:-60].reshape(-1, len(grades))
+            cells.append(
+                np.mean([np.nan_to_num(stats.kendalltau(grades, own)[0]) for own in scores])
+            )
+        row(name, adata.n_obs, *cells)

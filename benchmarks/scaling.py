@@ -1,0 +1,155 @@
+"""The hot kernels against this machine's bounds, and every tool against threads and size."""
+
+import subprocess
+import sys
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import psutil
+
+import spatialbayes as sb
+from spatialbayes._runtime.tasks import run_tasks
+from spatialbayes.models.boostgp import newton
+from spatialbayes.models.spatialde import binned
+from spatialbayes.vecchia import _conjugate, _fields, _updates
+
+from .common import header, row, seconds, seconds_and_gigabytes
+
+_SHORT = {"n_draws": 60, "n_warmup": 40}
+#: Each tool's usual number of cells, its genes, and its options. Chains are cut short.
+JOBS = {
+    "spatial_de": (100_000, 400, {}),
+    "boost_gp": (1000, 128, {}),
+    "spatial_factors": (5000, 200, {"n_factors": 6, "n_nonspatial": 2, **_SHORT}),
+    "joint_covariance": (5000, 50, _SHORT),
+    "gene_modules": (4300, 200, {"n_modules": 3}),
+    "expression_patterns": (10_000, 200, {"n_patterns": 6}),
+}
+
+
+def job(name, times=1.0):
+    warnings.simplefilter("ignore", sb.SpatialBayesWarning)
+    n_cells, n_genes, options = JOBS[name]
+    mean = 0.04 if name == "spatial_de" else 0.3
+    adata = sb.datasets.simulate_tissue(int(n_cells * times), n_genes, mean_count=mean)
+    return partial(getattr(sb.tl, name), adata, genes=adata.var_names, **options)
+
+
+def _bounds(threads):
+    """Return gigabytes a second from memory, and double-precision GFLOPS."""
+    arrays, square = [np.ones(2**25) for _ in range(threads)], np.ones((1500, 1500))
+    read = seconds(lambda: run_tasks(lambda a: a @ a, arrays, n_jobs=threads), 9)
+    multiply = seconds(lambda: run_tasks(lambda _: square @ square, arrays, n_jobs=threads), 5)
+    return threads * 2**28 / read / 1e9, threads * 2 * 1500**3 / multiply / 1e9
+
+
+#: Each tool's hot kernel, and from its arguments the bytes that it streams and its operations in
+#: double precision, of which a single-precision one counts as half.
+KERNELS = {
+    "spatial_de": (
+        binned,
+        "_whitened_squares",
+        lambda near, weights, _, sums, *__: (
+            (weights.nbytes + near.nbytes) * sums.shape[1] / 16 + sums.nbytes,
+            weights.size * sums.shape[1],
+        ),
+    ),
+    "boost_gp": (
+        newton,
+        "solve_weighted",
+        lambda near, pairs, *_: (pairs.nbytes, 16 * len(near) * (near.shape[1] + 2) ** 3 / 3),
+    ),
+    "spatial_factors": (
+        _fields,
+        "_precondition",
+        lambda near, factors, fields: (
+            2 * (near.nbytes + factors.nbytes + fields.nbytes),
+            2 * factors.size,
+        ),
+    ),
+    "joint_covariance": (
+        _conjugate,
+        "factor_grams",
+        lambda _, entries, means, decays, *__: (
+            3 * entries.nbytes,
+            len(means) * (len(decays) + 1) ** 3 / 3,
+        ),
+    ),
+    "gene_modules": (_updates, "_predict", lambda _, lower, *__: (lower.nbytes, 32 * lower.size)),
+}
+
+
+def hardware():
+    header("Threads", "GB a second", "GFLOPS, double precision")
+    for threads in (2, 1):
+        row(threads, *(bounds := _bounds(threads)))
+    header(
+        "Tool", "Kernel", "Share of the run", "GB a second", "GFLOPS", "Share of the nearer bound"
+    )
+    for tool, (module, name, cost) in KERNELS.items():
+        job(tool, 0.1)()
+        kernel, calls = getattr(module, name), []
+
+        def timed(*arguments, kernel=kernel, cost=cost, calls=calls):
+            start, result = time.perf_counter(), kernel(*arguments)
+            calls.append((time.perf_counter() - start, *cost(*arguments)))
+            return result
+
+        setattr(module, name, timed)
+        total = seconds(partial(job(tool), n_jobs=1))
+        setattr(module, name, kernel)
+        spent, *amounts = np.sum(calls, axis=0)
+        rates = np.array(amounts) / spent / 1e9
+        row(tool, name, spent / total, *rates, max(rates / bounds))
+
+
+def threads():
+    header("Tool", "One thread, s", "Two threads, s", "Ratio")
+    for name in JOBS:
+        job(name, 0.1)()
+        one, two = (seconds(partial(job(name), n_jobs=count)) for count in (1, 2))
+        row(name, one, two, one / two)
+
+
+def _measure(name, times):
+    job(name, 0.1)()
+    before = psutil.Process().memory_info().rss / 1e9
+    elapsed, peak = seconds_and_gigabytes(job(name, times))
+    print(elapsed, max(peak - before, 0.01))
+
+
+def sizes():
+    """A process for each run. Memory is what the input and the run add to a warm process."""
+    header(
+        "Tool",
+        "Cells × genes",
+        "Seconds",
+        "GB",
+        "Ten times: seconds",
+        "GB",
+        "Time ratio",
+        "Memory ratio",
+    )
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    colors = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"]
+    for (name, (n_cells, n_genes, _)), color in zip(JOBS.items(), colors, strict=True):
+        code = "from benchmarks.scaling import _measure; _measure({!r}, {})"
+        outputs = [
+            subprocess.check_output([sys.executable, "-c", code.format(name, t)]) for t in (1, 10)
+        ]
+        costs = np.array([output.split()[-2:] for output in outputs], float)
+        row(name, f"{n_cells:,} × {n_genes}", *costs.ravel(), *(costs[1] / costs[0]))
+        for ax, values in zip(axes, costs.T, strict=True):
+            ax.loglog(
+                [n_cells, 10 * n_cells], values, "o-", color=color, label=f"{name}, {n_genes} genes"
+            )
+    for ax, label in zip(axes, ["seconds", "added memory, GB"], strict=True):
+        ax.set(xlabel="cells", ylabel=label)
+        ax.spines[["top", "right"]].set_visible(False)
+    axes[1].legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8)
+    (folder := Path(__file__).parent.parent / "docs" / "figures").mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / "scaling.png", dpi=110)

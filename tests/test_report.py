@@ -1,0 +1,93 @@
+import os
+import re
+import shutil
+
+import numpy as np
+import pytest
+from helpers import make
+from scipy import sparse
+from selenium import webdriver
+from selenium.webdriver.common.by import By
+
+import spatialbayes as sb
+
+MARKUP = ["<img src=x onerror=alert(1)>", "</script><b>bold", "$\\frac{", "=1+1 {{ 7 }}"]
+FLAGS = (
+    "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+    "--disable-component-update --disable-sync --window-size=1300,1600"
+)
+
+
+@pytest.fixture
+def browser():
+    program, driver = shutil.which("chromium"), shutil.which("chromedriver")
+    if not (program and driver):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium or its driver is missing")
+    options = webdriver.ChromeOptions()
+    options.binary_location = program
+    as_root = hasattr(os, "geteuid") and os.geteuid() == 0
+    for flag in FLAGS.split() + ["--no-sandbox"] * as_root:
+        options.add_argument(flag)
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as opened:
+        yield opened
+
+
+def test_searching_sorting_and_choosing_in_a_browser(browser, tissue, tmp_path):
+    spatial = tissue.var_names[tissue.var["true_spatial"]]
+    tissue.var = tissue.var.rename(index=dict(zip(spatial, MARKUP, strict=False)))
+    tissue.obs["section"] = np.where(np.arange(300) < 150, MARKUP[0], MARKUP[2])
+    sb.tl.expression_patterns(tissue, library_key="section")
+    sb.tl.spatial_de(tissue, library_key="section")
+    table = sb.get.spatial_de(tissue)
+    browser.get(sb.report(tissue, tmp_path / "page.html", title=MARKUP[1]).as_uri())
+
+    def find(selector):
+        return browser.find_elements(By.CSS_SELECTOR, selector)
+
+    def names():
+        return [cell.text for cell in find("#gene-table td:first-child")]
+
+    def picture():
+        return browser.execute_script("return document.getElementById('map').toDataURL()")
+
+    assert find("h1")[0].text == MARKUP[1]
+    assert names() == list(table.index[:15])
+    first = picture()
+    find("#gene-table tbody tr")[2].click()
+    assert find("#map-title")[0].text == table.index[2]
+    assert picture() != first
+    assert len(find("#map")[0].screenshot_as_png) > 10_000
+    find("#next")[0].click()
+    assert names() == list(table.index[15:30])
+    for _ in "up", "down":
+        find("#gene-table th")[3].click()
+    assert names()[0] == table["fsv"].idxmax()
+    find("#search")[0].send_keys("SCRIPT")
+    assert names() == [MARKUP[1]]
+    find("#search")[0].send_keys("zz")
+    assert "No tested gene" in find("#position")[0].text
+    assert all(image.get_property("naturalWidth") > 100 for image in find("img"))
+    assert not find("img[src=x]")
+    assert browser.get_log("browser") == []
+
+
+def test_page_is_whole_with_no_results_or_stale_ones(tissue, tmp_path):
+    page = sb.report(tissue, tmp_path / "page.html").read_text("utf-8")
+    assert "No analysis has been run" in page
+    assert not re.search(r"""(src|href)="(?!data:|#)""", page)
+    sb.tl.spatial_de(tissue)
+    page = sb.report(tissue[:99], tmp_path / "page.html").read_text("utf-8")
+    assert "is left out" in page
+    with pytest.raises(ValueError, match=r"end in \.html"):
+        sb.report(tissue, tmp_path / "data.h5ad")
+
+
+@pytest.mark.parametrize(("n", "dimensions"), [(200, 1), (300, 3), (70_000, 2)])
+def test_any_geometry_gives_a_small_page(n, dimensions, tmp_path):
+    rng = np.random.default_rng(0)
+    coords = rng.random((n, dimensions))
+    adata = make(sparse.csr_matrix(rng.poisson(1 + coords[:, :1] * np.arange(8))), coords)
+    sb.tl.spatial_de(adata)
+    path = sb.report(adata, tmp_path / "page.html")
+    assert "p-values are calibrated" in path.read_text("utf-8")
+    assert path.stat().st_size < 3e6
