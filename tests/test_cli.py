@@ -29,7 +29,7 @@ def test_an_interrupted_run_resumes_and_a_changed_one_does_not(
     tissue, tmp_path, capsys, monkeypatch
 ):
     tissue.write_h5ad(tmp_path / "in.h5ad")
-    (tmp_path / "sets.gmt").write_text("few\t\tgene01\tgene02\n")
+    (tmp_path / "sets.gmt").write_text("\t".join(["few", "", *tissue.var_names[:20]]))
     command = ["run", str(tmp_path / "in.h5ad"), "-o", str(tmp_path), "--steps", "patterns"]
 
     def interrupt(*_, **__):
