@@ -16,6 +16,7 @@ STUDIES = {
     "factors": ["simulation", "rotation", "speed", "domains"],
     "large_data": ["from_disk", "workers", "report"],
     "scaling": ["hardware", "threads", "sizes"],
+    "picture": ["readme"],
 }
 
 

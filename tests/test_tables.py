@@ -76,6 +76,10 @@ def test_generated_files_give_the_right_matrix(tmp_path):
     [
         (",barcode,x,y,Actb,Gfap,Mbp\n7,a,1.25,2,1,0,2\n8,b,3,4,0,3,4\n9,c,5.5,6,5,6,0\n", None),
         ("Actb,Gfap,Mbp,where\n1,0,2,a\n0,3,4,b\n5,6,0,c\n", PLACES),
+        (
+            "cell,Actb,cell_area,x,y,Gfap,Mbp\na,1,9,1.25,2,0,2\nb,0,9,3,4,3,4\nc,5,9,5.5,6,6,0\n",
+            None,
+        ),
         ("symbol,note,a,b,c\nActb,u,1,0,5\nGfap,v,0,3,6\nMbp,w,2,4,0\n", PLACES),
         ("sep=;\n" + COUNTS.replace(",", ";"), PLACES.replace(",", " ")),
         (COUNTS.replace("\n", ",,\n") + "# the end\n", PLACES + "extra,0,0\n"),
@@ -99,6 +103,7 @@ def test_layouts(tmp_path, counts, places):
         (COUNTS, PLACES + "a,9,9\n", "names repeat"),
         (COUNTS, "x,y\n1,2\n3,4\n5,6\n", "never matched by position"),
         (COUNTS, "n,x,y\nu,1,2\nv,3,4\n", "shares no location names"),
+        (COUNTS, "x,y,area\n1,2,3\n3,4,5\n", "never matched by position"),
         (COUNTS, None, "coordinates="),
         (COUNTS, "n;x;y\na;1.250;2\nb;3;4\nc;5;6\n", "'1.250'.*decimal="),
         (COUNTS, "n;x;y\na;1.25;2,5\nb;3;4\nc;5;6\n", "mixes decimal"),

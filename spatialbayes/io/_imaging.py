@@ -10,8 +10,8 @@ from anndata import AnnData
 from .._runtime.messages import quote
 from ._grid import Grid, read_grid
 from ._matching import check_names, counts_object, place
+from ._positions import axis_columns
 from ._rows import Dialect, read_parquet
-from ._tables import axis_columns
 from ._tenx import first_file, read_features
 
 

@@ -9,29 +9,25 @@ import pandas as pd
 from anndata import AnnData
 
 from .._runtime.messages import quote, warn
-from ._grid import Grid, plain_name, read_grid
-from ._matching import check_names, counts_object, place, positions_in
+from ._grid import Grid, read_grid
+from ._matching import check_names, counts_object, place
 from ._numbers import looks_numeric
+from ._positions import (
+    ID_NAMES,
+    axis_columns,
+    best_match,
+    nameless,
+    positions_in_names,
+    read_positions,
+)
 from ._rows import Dialect, is_table
 
 GenesIn = Literal["rows", "columns"]
 
-_AXIS_NAMES = (
-    "{}", "{}_centroid", "center_{}", "centre_{}", "centroid_{}", "aligned_{}", "{}_coord",
-    "coord_{}", "{}_coordinate", "{}_position", "position_{}", "pos_{}", "{}_pos", "{}_location",
-    "global_{}", "center{}_global_px", "sdim{}", "{}_um", "pixel_{}", "spatial_{}",
-)  # fmt: skip
-_AXES = (
-    *([name.format(axis) for axis in "xyz"] for name in _AXIS_NAMES),
-    ["pxl_col_in_fullres", "pxl_row_in_fullres"],
-    ["imagecol", "imagerow"],
-    ["array_col", "array_row"],
-    ["col", "row"],
-)
-_ID_NAMES = ("barcode", "cell_id", "spot_id", "cell", "spot", "id", "name")
 _SYMBOL_NAMES = ("gene_symbol", "symbol", "gene_name", "gene")
-_POSITION = re.compile(
-    r"[xX]?(-?\d+(?:[.,]\d+)?)[xX](-?\d+(?:[.,]\d+)?)(?:[xX](-?\d+(?:[.,]\d+)?))?"
+#: Numeric columns that are no genes, in a table that holds its own coordinates.
+_ANNOTATION = re.compile(
+    r"(?i)(^|[\W_])(area|volume|fov|id|counts?|cluster|section|sample|batch|in.tissue|row|col)($|[\W_])"
 )
 _COORDINATE_FILE = re.compile(
     r"(?i)coord|position|location|(?<![a-z])(locs?|xy|spatial|meta(data)?)(?![a-z])"
@@ -51,65 +47,6 @@ def find_tables(folder: Path) -> tuple[Path, Path | None] | None:
         if len(places) == len(tables) - 1 == 1
         else None
     )
-
-
-def axis_columns(grid: Grid) -> list[int]:
-    """Return the columns whose names say that they are coordinates."""
-    for names in _AXES:
-        found = [grid.find(name) for name in names]
-        if None not in found[:2]:
-            columns = [index for index in found if index is not None]
-            repeated = [plain_name(name) for name in grid.header].count(plain_name(names[0])) > 1
-            if repeated:
-                raise ValueError(f"{grid.path} has two columns named {names[0]!r}. Remove one.")
-            return columns
-    return []
-
-
-def _in_names(names: pd.Index) -> np.ndarray | None:
-    """Return the positions that names such as 16.92x9.015 state, if most do; NaN for the rest."""
-    found = [_POSITION.fullmatch(name) for name in names]
-    if sum(map(bool, found)) <= len(names) / 2:
-        return None
-    rows = [
-        [(part or "nan").replace(",", ".") for part in m.groups()] if m else ["nan"] * 3
-        for m in found
-    ]
-    coords = np.array(rows, np.float64)
-    return coords[:, ~np.isnan(coords).all(axis=0)]
-
-
-def _coordinates(path: Path, dialect: Dialect) -> tuple[Grid, list[int]]:
-    grid = read_grid(path, dialect)
-    if grid.header[0] and all(map(looks_numeric, grid.header[1:3])):
-        raise ValueError(f"{path} has no header. Add one that names the columns: name, x, y.")
-    numeric = [int(k) for k in np.flatnonzero(~grid.text_columns()) if k > 0]
-    axes = axis_columns(grid) or (numeric if len(numeric) <= 2 else [])
-    if not axes:
-        raise ValueError(
-            f"The columns of {path} are {quote(grid.header, 8)}. Call the coordinates x and y."
-        )
-    if len(axes) == len(grid.header) or not (
-        axis_columns(grid)
-        or grid.header[0] == ""
-        or grid.text_columns()[0]
-        or grid.find(*_ID_NAMES) == 0
-    ):
-        raise ValueError(
-            f"{path} names no locations, and rows are never matched by position. Add a first "
-            "column with the names that the counts use."
-        )
-    return grid, axes
-
-
-def _best_match(places: Grid, axes: list[int], names: pd.Index) -> tuple[int, int]:
-    """Return how many names a column of the coordinates has at most, and that column."""
-    words, named = places.text_columns(), places.find(*_ID_NAMES)
-    columns = [k for k in range(len(words)) if k not in axes and (k in (0, named) or words[k])]
-    shared = [
-        np.sum(positions_in(pd.Index(places.column(k)), names.unique()) >= 0) for k in columns
-    ]
-    return int(max(shared)), columns[int(np.argmax(shared))]
 
 
 def _genes_in(grid: Grid, across: float, down: float, places: Grid | None) -> GenesIn:
@@ -172,39 +109,40 @@ def read_tables(
     """Read counts, with positions from a second table, their own columns, or the names."""
     grid, places, axes = read_grid(path, dialect), None, list[int]()
     if coordinates is not None:
-        places, axes = _coordinates(coordinates, dialect._replace(sheet=None))
+        places, axes = read_positions(coordinates, dialect._replace(sheet=None))
     words, own_axes = grid.text_columns(), axis_columns(grid) if genes_in != "rows" else []
-    named = grid.find(*_ID_NAMES, *_SYMBOL_NAMES)
-    known = named is not None and (words[named] or named < max(own_axes, default=0))
+    named = grid.find(*ID_NAMES, *_SYMBOL_NAMES)
+    known = named is not None and (named == 0 or words[named] or named < max(own_axes, default=0))
     label = named if known and named is not None else int(words.argmax()) * bool(grid.header[0])
-    # What stands before coordinates near the start is no count, nor is a column without a name.
-    leading = max(
-        [k for k in own_axes if k < min(10, len(words) / 2)], default=-bool(grid.header[0])
-    )
-    notes = {*np.flatnonzero(words).tolist(), *own_axes, *range(leading + 1)} - {label}
+    described = [
+        k
+        for k, name in enumerate(grid.header)
+        if not name or (own_axes and _ANNOTATION.search(name))
+    ]
+    notes = {*np.flatnonzero(words).tolist(), *own_axes, *described} - {label}
     across = pd.Index(
         [name for k, name in enumerate(grid.header) if k not in {label, *notes}], dtype=object
     )
     if own_axes and places is None:
         if label in own_axes:
-            raise ValueError(f"{path} names no locations. Add a first column with their names.")
+            raise nameless(path)
         adata = _counts(grid, label, notes, "columns")
         return place(adata, adata.obs[[]], grid.numbers(own_axes, gaps=True).toarray(), path)
 
     def share(names: pd.Index) -> float:
         if places is None:
-            return float(_in_names(names) is not None)
-        return _best_match(places, axes, names)[0] / max(len(names), 1) if len(names) else 0.0
+            return float(positions_in_names(names) is not None)
+        return best_match(places, axes, names)[0] / max(len(names), 1) if len(names) else 0.0
 
     genes_in = genes_in or _genes_in(
         grid, share(across), share(pd.Index(grid.column(label))), places
     )
     adata = _counts(grid, label, notes, genes_in)
     if places is None:
-        if (coords := _in_names(adata.obs_names)) is None:
+        if (coords := positions_in_names(adata.obs_names)) is None:
             _genes_in(grid, 0, 0, None)
         return place(adata, adata.obs[[]], np.asarray(coords), path)
-    column = _best_match(places, axes, adata.obs_names)[1]
+    column = best_match(places, axes, adata.obs_names)[1]
     others = [k for k in range(len(places.header)) if k != column and k not in axes]
     table = places.frame(others).set_axis(pd.Index(places.column(column)))
     return place(adata, table, places.numbers(axes, gaps=True).toarray(), places.path)

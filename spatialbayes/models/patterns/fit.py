@@ -17,6 +17,8 @@ from .em import State, iterate
 from .spaces import Sparse, Spectral, pooled_genes, spectral_space
 
 _GROUPS, _FEWEST_GROUPS = 1000, 50
+#: Steps at full resolution, times locations. In a large tissue the groups have settled the genes.
+_FINAL_WORK = 400_000
 _MOST_PATTERNS, _FIRST_GUESS = 12, 5
 #: With many locations the bound would give every gene a pattern of its own. So chosen patterns
 #: must correlate less than this, and each must hold this share of the genes, and two.
@@ -128,10 +130,11 @@ def fit_patterns(problem: Problem, settings: Settings, seed: int, n_jobs: int | 
     if pooled and settings.length_scale is None:
         # Single locations may show finer detail than their groups did.
         shortest = extent(problem.coords, problem.sections)[0]
-        state = refit(state._replace(noise=0.9), scale, 3)
-        while scale / 2 > shortest and (finer := refit(state, scale / 2, 3)).bound > state.bound:
-            state, scale = finer, scale / 2
-    state = refit(state, scale, 15)
+        state = refit(state._replace(noise=0.9), scale, 1)
+        bound = refit(state, scale, 1).bound
+        while scale / 2 > shortest and (finer := refit(state, scale / 2, 1).bound) > bound:
+            bound, scale = finer, scale / 2
+    state = refit(state, scale, int(np.clip(_FINAL_WORK // len(problem.observed), 2, 15)))
     assert state.patterns is not None
     sizes = np.bincount(state.memberships.argmax(axis=1), minlength=state.memberships.shape[1])
     kept = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
