@@ -65,7 +65,7 @@ def moran_scores(adata):
     import squidpy as sq
 
     adata = log_normalized(adata)
-    sq.gr.spatial_neighbors_knn(adata)
+    sq.gr.spatial_neighbors(adata, coord_type="generic")
     return (
         sq.gr.spatial_autocorr(adata, copy=True)
         .loc[adata.var_names, ["I", "pval_norm"]]

@@ -41,7 +41,7 @@ def moran_pvalues(adata):
 
     adata = AnnData(adata.X.astype(np.float32), obsm={"spatial": adata.obsm["spatial"]})
     with redirect_stdout(StringIO()):
-        sq.gr.spatial_neighbors_knn(adata)
+        sq.gr.spatial_neighbors(adata, coord_type="generic")
     return sq.gr.spatial_autocorr(adata, copy=True)["pval_norm"].loc[adata.var_names].to_numpy()
 
 

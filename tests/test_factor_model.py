@@ -11,6 +11,7 @@ from spatialbayes import vecchia
 from spatialbayes._data.expression import Filters, Source, read_expression
 from spatialbayes._data.field_problem import field_problem
 from spatialbayes._data.locations import read_locations
+from spatialbayes._runtime.blocks import as_block
 from spatialbayes._runtime.responses import Responses
 from spatialbayes.models.projmc2 import MatrixNormal, Settings
 from spatialbayes.models.projmc2.fit import build_sampler
@@ -125,11 +126,11 @@ def test_sparse_responses_equal_the_dense_normalised_values(tissue, transform):
     assert_allclose(problem.responses.squares, (found**2).sum(axis=0), rtol=1e-4)
 
 
-@pytest.mark.parametrize("form", [sparse.csr_array, np.asarray])
+@pytest.mark.parametrize("form", [sparse.csr_array, lambda values: as_block(values, np.float32)])
 def test_sparse_and_dense_responses_equal_the_plain_matrix(form):
     rng = np.random.default_rng(0)
     entries, basis = (rng.poisson(0.3, (2500, k)).astype(np.float32) for k in (21, 2))
-    background, left, right = (rng.normal(size=shape) for shape in [(2, 21), (2500, 3), (21, 3)])
+    background, left, right = (rng.normal(size=shape) for shape in [(2, 21), (2500, 19), (21, 19)])
     found, plain = Responses(form(entries), basis, background, None), entries + basis @ background
     assert_allclose(found.times(right), plain @ right, atol=1e-4)
     assert_allclose(found.transposed_times(left), plain.T @ left, atol=1e-3)

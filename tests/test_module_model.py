@@ -62,9 +62,9 @@ def test_centred_prior_equals_dense_student_densities():
 def test_thousands_of_moves_equal_recomputation(stationary):
     genes, members = some_genes(stationary), np.arange(40) < 20
     module = fit_module(genes, members.copy(), None)
-    moving = MovingPosterior(module.posterior, module.prior, genes.block, module.mean)
+    moving = MovingPosterior(module.posterior, module.prior, module.mean)
     for gene in np.random.default_rng(1).integers(40, size=5000):
-        moving.move(gene, -1.0 if members[gene] else 1.0)
+        moving.move(genes.block[:, gene], -1.0 if members[gene] else 1.0)
         members[gene] ^= True
     expected = recomputed(genes, module, members)
     assert moving.shape == pytest.approx(expected.shape)
@@ -72,7 +72,7 @@ def test_thousands_of_moves_equal_recomputation(stationary):
     assert_allclose(moving.lower[:, :-1], expected._lower[:, :-1], rtol=1e-8, atol=1e-9)
     flipped = [recomputed(genes, module, members ^ (np.arange(40) == g)) for g in range(16)]
     changes = np.array([other.log_evidence - expected.log_evidence for other in flipped])
-    found = moving.log_predictive(0, members[:16])
+    found = moving.log_predictive(genes.block[:, :16].copy(), members[:16])
     assert_allclose(found, np.where(members[:16], -changes, changes), atol=1e-6)
 
 

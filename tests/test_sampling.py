@@ -57,3 +57,13 @@ def test_one_failing_chain_stops_the_others():
 
     with pytest.raises(ValueError, match="broken"):
         run_chains(Failing(), Schedule(4, 10**12, 2, 1, 0), n_jobs=2)
+
+
+def test_diagnostics_equal_arviz():
+    from arviz_stats.base import array_stats
+
+    draws = np.random.default_rng(0).normal(size=(3, 101, 6)).cumsum(axis=1) % 5
+    draws[..., 3:] = draws[..., 3:].round()
+    found, axes = convergence(draws), {"chain_axis": 0, "draw_axis": 1}
+    assert_allclose(found.rhat, array_stats.rhat(draws, **axes))
+    assert_allclose(found.ess, array_stats.ess(draws, **axes))

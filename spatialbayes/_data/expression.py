@@ -77,6 +77,8 @@ class Expression:
     dispersion: float
     #: Whether one transform serves all sections and ignores covariates, which a model then fits.
     pooled: bool = False
+    #: Whether Pearson residuals are of compressed counts, which gives a test more power.
+    compress: bool = False
 
     @property
     def params(self) -> dict[str, Any]:
@@ -107,7 +109,8 @@ class Expression:
             totals = self.matrix.location_totals()[self.locations.rows]
             return [(part, partial(deviance_residuals, totals=totals[part])) for part in parts]
         if self.transform == "pearson":
-            return [(part, pearson_residuals(depth[part], covariates[part])) for part in parts]
+            pearson = partial(pearson_residuals, compress=self.compress)
+            return [(part, pearson(depth[part], covariates[part])) for part in parts]
         return [(part, anscombe(depth[part], covariates[part], self.dispersion)) for part in parts]
 
     def reading(self, columns: InMemory) -> "Expression":

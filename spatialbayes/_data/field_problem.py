@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from .._runtime.blocks import gene_blocks
+from .._runtime.blocks import empty_block, gene_blocks
 from .._runtime.memory import check_memory
 from .._runtime.responses import Responses
 from .._runtime.tasks import run_tasks
@@ -28,11 +28,10 @@ def field_problem(
     n_jobs: int | None,
 ) -> tuple[Problem, np.ndarray]:
     """Return the problem over all locations, empty ones too, and each one's row in `obs`."""
-    # A location's priors, states and draws, and two copies of the non-zero entries.
-    size, totals = len(everywhere), np.abs(expression.matrix.gene_totals[genes])
-    entries = np.minimum(totals, size).sum() if expression.matrix.is_counts else size * len(genes)
+    # A location's priors, states and draws, and two sparse copies of the entries or a dense one.
+    size, entries = len(everywhere), expression.matrix.gene_nonzeros[genes].sum()
     check_memory(
-        4000 * size + 16 * entries,
+        4000 * size + 16 * min(entries, _DENSE_SHARE * size * len(genes)),
         f"A model of {len(genes):,} genes at {size:,} locations",
         "Choose fewer `genes`, analyse the sections one by one, or use larger bins.",
     )
@@ -71,10 +70,13 @@ def _responses(
     # Hat functions overlap only their neighbours, so these products are sparse too.
     products = sparse.hstack([hats.multiply(hats[:, [k]]) for k in range(size)], format="csr").T
 
-    def split(span: slice) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
-        count = span.stop - span.start
-        zero = expression.matrix.block(genes[span], expression.targets, len(basis))[:, :count] == 0
-        values = expression.read(genes[span])[0][:, :count].astype(np.float64)
+    is_dense = expression.matrix.gene_nonzeros[genes].sum() > _DENSE_SHARE * n * len(genes)
+    dense = empty_block(n * is_dense, len(genes))
+
+    def split(span: slice) -> tuple[sparse.csr_array | None, np.ndarray, np.ndarray]:
+        count, block = span.stop - span.start, expression.read_raw(genes[span])[0]
+        zero = block[:, :count] == 0
+        values = expression.normalize(block)[:, :count].astype(np.float64)
         # A gene without zeros gets its mean as background, which keeps its entries small.
         mean = values.mean(axis=0)
         grams = (products @ zero).T.reshape(count, size, size) + 1e-9 * np.eye(size)
@@ -82,7 +84,11 @@ def _responses(
         background = np.linalg.solve(grams, moments)[:, :, 0].T + mean
         smooth = basis @ background
         entries = np.where(zero, 0, values - smooth).astype(np.float32)
-        return sparse.csr_array(entries), background, ((smooth + entries) ** 2).sum(axis=0)
+        smooth += entries
+        if is_dense:
+            dense[positions, span] = entries
+        part = None if is_dense else sparse.csr_array(entries)
+        return part, background, np.einsum("ig,ig->g", smooth, smooth)
 
     parts = run_tasks(
         split, gene_blocks(len(basis), len(genes)), n_jobs=n_jobs, label="Normalising"
@@ -90,11 +96,8 @@ def _responses(
     blocks, backgrounds, sums = zip(*parts, strict=True)
     squares, whole = np.concatenate(sums), np.zeros((n, size), np.float32)
     whole[positions] = basis
-    if sum(block.nnz for block in blocks) > _DENSE_SHARE * n * len(genes):
-        entries = np.zeros((n, len(genes)), np.float32)
-        for span, block in zip(gene_blocks(len(basis), len(genes)), blocks, strict=True):
-            entries[positions, span] = block.toarray()
-        return Responses(entries, whole, np.hstack(backgrounds), squares)
+    if is_dense:
+        return Responses(dense, whole, np.hstack(backgrounds), squares)
     ones = np.ones(len(positions), np.float32)
     cells = positions.astype(np.int32), np.arange(len(positions), dtype=np.int32)
     placement = sparse.csr_array((ones, cells), shape=(n, len(positions)))

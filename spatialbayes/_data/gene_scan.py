@@ -1,5 +1,6 @@
 """Run the spatial test over the genes of an `Expression`, block by block."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -49,7 +50,7 @@ def scan_genes(
     n_jobs: int | None,
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Return a row for each gene and, given a seed, some genes' log p-values after shuffling."""
-    n = len(expression.locations)
+    n, expression = len(expression.locations), replace(expression, compress=True)
     spans = gene_blocks(n, len(genes))
     shuffle, controls = np.arange(n), set()
     if seed is not None:

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import spsolve_triangular as solve
 
 from .._runtime.messages import quote
 from .._runtime.tasks import run_tasks
-from ..models.joint import N_EIGENVECTORS, JointFit, cell_variances, spectral_embedding
+from ..models.joint import KINDS, N_EIGENVECTORS, JointFit, cell_variances, spectral_embedding
 from ..vecchia import Factor, NeighborGraph
 from .locations import Locations
 from .posterior import sampler_entries
@@ -20,7 +20,6 @@ from .results import read_result
 from .slots import record
 
 TOOL = "tl.joint_covariance"
-KINDS = ("correlation", "partial_correlation")
 
 
 def gene_pairs(matrix: np.ndarray, genes: np.ndarray, n_vars: int) -> sparse.csr_matrix:
@@ -67,9 +66,9 @@ def joint_slots(
         TOOL,
         params,
         genes=np.array(names, dtype=object),
-        fisher_z={
-            kind: np.array([means[f"{kind}_z"], fit.posterior.sds[f"{kind}_z"]]) for kind in KINDS
-        },
+        fisher_z=dict(
+            zip(KINDS, np.stack([means["fisher_z"], fit.posterior.sds["fisher_z"]], 1), strict=True)
+        ),
         sections=np.array(locations.present_names, dtype=object),
         eigenvalues=np.array(spectra),
         eigenvector_profiles=np.array(profiles),
@@ -82,7 +81,10 @@ def joint_slots(
             nuisance=["log_theta"],
         ),
     )
-    matrices = {f"{key}_{kind}": means[kind] + np.eye(len(genes)) for kind in KINDS}
+    matrices = {
+        f"{key}_{kind}": mean + np.eye(len(genes))
+        for kind, mean in zip(KINDS, means["correlations"], strict=True)
+    }
     if len(genes) < adata.n_vars:
         matrices = {
             name: gene_pairs(matrix, genes, adata.n_vars) for name, matrix in matrices.items()

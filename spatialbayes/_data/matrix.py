@@ -33,6 +33,7 @@ class Matrix:
     usable: np.ndarray
     control: np.ndarray
     gene_totals: np.ndarray
+    gene_nonzeros: np.ndarray
     whole: bool
     negative: bool
 
@@ -149,7 +150,7 @@ def read_matrix(adata: AnnData, layer: str | None, n_jobs: int | None) -> Matrix
     held = values.values.nnz if isinstance(values, InMemory) else n * adata.n_vars
 
     def scan(span: slice) -> np.ndarray:
-        genes, found = np.arange(span.start, span.stop), np.zeros((3, span.stop - span.start))
+        genes, found = np.arange(span.start, span.stop), np.zeros((4, span.stop - span.start))
         if isinstance(values, np.ndarray):
             columns = np.arange(len(genes) + 1)
             _scan(columns * n, values[:, span].ravel(order="F"), columns[:-1], found)
@@ -159,7 +160,7 @@ def read_matrix(adata: AnnData, layer: str | None, n_jobs: int | None) -> Matrix
         return found
 
     size = max(16, _VALUES_PER_TASK * adata.n_vars // max(held, 1))
-    totals, lowest, fractional = np.hstack(
+    totals, lowest, fractional, nonzeros = np.hstack(
         run_tasks(scan, spans(adata.n_vars, size), n_jobs=n_jobs)
     )
     finite, control = np.isfinite(totals), control_probes(adata)
@@ -170,7 +171,8 @@ def read_matrix(adata: AnnData, layer: str | None, n_jobs: int | None) -> Matrix
         )
     usable = finite & ~control
     whole, negative = not fractional[usable].any(), bool((lowest[usable] < 0).any())
-    return Matrix(values, n, slot, usable, control, np.where(usable, totals, 0), whole, negative)
+    totals = np.where(usable, totals, 0)
+    return Matrix(values, n, slot, usable, control, totals, nonzeros, whole, negative)
 
 
 def read_counts(adata: AnnData, layer: str | None, purpose: str, n_jobs: int | None) -> Matrix:
@@ -185,12 +187,15 @@ def _scan(bounds: np.ndarray, data: np.ndarray, columns: np.ndarray, found: np.n
     for gene, column in enumerate(columns):
         if column >= 0:
             total, lowest, fractional = found[0, gene], found[1, gene], found[2, gene] > 0
+            nonzeros = 0
             for k in range(bounds[column], bounds[column + 1]):
                 value = np.float64(data[np.uint64(k)])
                 total += value
                 lowest = min(lowest, value)
                 fractional |= value != np.rint(value)
+                nonzeros += value != 0
             found[0, gene], found[1, gene], found[2, gene] = total, lowest, fractional
+            found[3, gene] += nonzeros
 
 
 @compiled

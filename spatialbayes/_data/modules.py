@@ -29,7 +29,8 @@ def module_input(
         (settings["n_neighbors"] + 1) ** 2 / 2,
     )
     check_memory(
-        size * (24 * len(genes) + 100 * entries) + 24 * len(genes) ** 2,
+        size * (24 * len(genes) + 100 * entries)
+        + len(genes) * (24 * len(genes) + 13_000 * settings["n_neighbors"]),
         f"Grouping {len(genes):,} genes at {size:,} locations",
         "Lower `max_locations` or `n_neighbors`, or choose fewer `genes`.",
     )

@@ -33,6 +33,13 @@ def empty_block(n_locations: int, n_genes: int, dtype: type = np.float32) -> np.
     return flat[skip : skip + n_locations * width].reshape(n_locations, width)
 
 
+def as_block(values: np.ndarray, dtype: type) -> np.ndarray:
+    """Copy columns into a block."""
+    block = empty_block(len(values), values.shape[1], dtype)
+    block[:, : values.shape[1]] = values
+    return block
+
+
 class Summary(NamedTuple):
     """One value for each column of a block."""
 

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from .messages import warn
 
@@ -23,6 +24,17 @@ class Convergence(NamedTuple):
         return bool(np.mean((self.rhat > RHAT_LIMIT) | (self.ess < ESS_LIMIT)) > 0.05)
 
 
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    """Replace each entry's draws, the last two axes, by the normal quantiles of their ranks."""
+    rows = draws.reshape(len(draws), -1)
+    size, scores = rows.shape[1], np.empty(rows.shape)
+    table = ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
+    for row, order, own in zip(rows, np.argsort(rows, axis=1), scores, strict=True):
+        ends = np.flatnonzero(np.diff(row[order], prepend=np.nan, append=np.nan))  # of ties
+        own[order] = np.repeat(table[ends[:-1] + ends[1:] - 1], np.diff(ends))
+    return scores.reshape(draws.shape)
+
+
 def convergence(trace: np.ndarray) -> Convergence:
     """Diagnose draws of shape (chains, draws, ...). An entry that never moves counts as settled."""
     from arviz_stats.base import array_stats
@@ -32,12 +44,14 @@ def convergence(trace: np.ndarray) -> Convergence:
     moving = np.ptp(flat, axis=(0, 1)) > 0
     rhat, ess = np.ones(len(moving)), np.full(len(moving), float(n_chains * n_draws))
     if moving.any():
-        flat = flat[:, :, moving]
-        # ArviZ wants two chains; the halves of a single one serve.
-        chains = flat if n_chains > 1 else flat[:, n_draws % 2 :].reshape(2, n_draws // 2, -1)
+        # ArviZ would rank each entry three times, and slowly. These are its steps on split chains.
+        half, values = n_draws // 2, flat.transpose(2, 0, 1)[moving]
+        halves = np.concatenate([values[..., :half], values[..., -half:]], axis=1)
+        folded = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
+        bulk, tails = _normal_scores(halves), _normal_scores(folded)
         with np.errstate(divide="ignore", invalid="ignore"):
-            rhat[moving] = array_stats.rhat(chains, chain_axis=0, draw_axis=1)
-            ess[moving] = array_stats.ess(flat, chain_axis=0, draw_axis=1)
+            found = [array_stats.rhat(scores, method="identity") for scores in (bulk, tails)]
+            rhat[moving], ess[moving] = np.fmax(*found), array_stats.ess(bulk, method="identity")
     return Convergence(rhat.reshape(trace.shape[2:]), ess.reshape(trace.shape[2:]))
 
 

@@ -1,4 +1,4 @@
-"""exp and log on double-precision `simd.Lanes`, to about 1e-10.
+"""exp and log on double-precision `simd.Lanes`.
 
 LLVM would call the C library once for each lane, which takes ten times as long.
 """
@@ -30,40 +30,56 @@ def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
     return terms[0]
 
 
-@intrinsic
-def exp(_: Any, value: Any) -> Any:
-    """Exponentiate. Arguments are cut at ±300, so that products of results stay normal."""
+def _exp(terms: int) -> Any:
+    """Make exp. Arguments are cut at ±300, so that products of results stay normal."""
 
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        x, real, whole = args[0], args[0].type, ir.VectorType(ir.IntType(64), value.width)
-        for relation, bound in ((">", real(300.0)), ("<", real(-300.0))):
-            x = builder.select(builder.fcmp_ordered(relation, x, bound), bound, x)
-        shifted = builder.fadd(builder.fmul(x, real(1 / _LN2)), real(_ROUNDER))
-        rest = builder.fsub(x, builder.fmul(builder.fsub(shifted, real(_ROUNDER)), real(_LN2)))
-        exponent = builder.add(builder.bitcast(shifted, whole), whole(_EXPONENT_BIAS))
-        power = builder.bitcast(builder.shl(exponent, whole(_MANTISSA_BITS)), real)
-        series = _polynomial(builder, rest, [1 / factorial(k) for k in range(10)])
-        return builder.fmul(series, power)
+    @intrinsic
+    def function(_: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            x, real, whole = args[0], args[0].type, ir.VectorType(ir.IntType(64), value.width)
+            for relation, bound in ((">", real(300.0)), ("<", real(-300.0))):
+                x = builder.select(builder.fcmp_ordered(relation, x, bound), bound, x)
+            shifted = builder.fadd(builder.fmul(x, real(1 / _LN2)), real(_ROUNDER))
+            rest = builder.fsub(x, builder.fmul(builder.fsub(shifted, real(_ROUNDER)), real(_LN2)))
+            exponent = builder.add(builder.bitcast(shifted, whole), whole(_EXPONENT_BIAS))
+            power = builder.bitcast(builder.shl(exponent, whole(_MANTISSA_BITS)), real)
+            series = _polynomial(builder, rest, [1 / factorial(k) for k in range(terms)])
+            return builder.fmul(series, power)
 
-    return value(value), generate
+        return value(value), generate
+
+    return function
 
 
-@intrinsic
-def log(_: Any, value: Any) -> Any:
-    """Take logarithms of positive, normal numbers."""
+def _log(terms: int) -> Any:
+    """Make the logarithm of positive, normal numbers."""
 
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        real, whole = args[0].type, ir.VectorType(ir.IntType(64), value.width)
-        bits = builder.bitcast(args[0], whole)
-        exponent = builder.ashr(builder.sub(bits, whole(_ROOT_HALF_BITS)), whole(_MANTISSA_BITS))
-        rest = builder.bitcast(
-            builder.sub(bits, builder.shl(exponent, whole(_MANTISSA_BITS))), real
-        )
-        ratio = builder.fdiv(builder.fsub(rest, real(1.0)), builder.fadd(rest, real(1.0)))
-        series = _polynomial(builder, builder.fmul(ratio, ratio), [2 / k for k in range(1, 13, 2)])
-        narrow = builder.trunc(exponent, ir.VectorType(ir.IntType(32), value.width))
-        return builder.fadd(
-            builder.fmul(builder.sitofp(narrow, real), real(_LN2)), builder.fmul(ratio, series)
-        )
+    @intrinsic
+    def function(_: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            real, whole = args[0].type, ir.VectorType(ir.IntType(64), value.width)
+            bits = builder.bitcast(args[0], whole)
+            exponent = builder.ashr(
+                builder.sub(bits, whole(_ROOT_HALF_BITS)), whole(_MANTISSA_BITS)
+            )
+            rest = builder.bitcast(
+                builder.sub(bits, builder.shl(exponent, whole(_MANTISSA_BITS))), real
+            )
+            ratio = builder.fdiv(builder.fsub(rest, real(1.0)), builder.fadd(rest, real(1.0)))
+            series = _polynomial(
+                builder, builder.fmul(ratio, ratio), [2 / k for k in range(1, 2 * terms, 2)]
+            )
+            narrow = builder.trunc(exponent, ir.VectorType(ir.IntType(32), value.width))
+            return builder.fadd(
+                builder.fmul(builder.sitofp(narrow, real), real(_LN2)), builder.fmul(ratio, series)
+            )
 
-    return value(value), generate
+        return value(value), generate
+
+    return function
+
+
+#: Good to about 1e-10.
+exp, log = _exp(10), _log(6)
+#: Good to rounding error.
+precise_exp, precise_log = _exp(14), _log(11)

@@ -6,12 +6,15 @@ import numpy as np
 from scipy import sparse
 
 from . import simd
-from .blocks import empty_block
+from .blocks import as_block, empty_block
 from .jit import compiled
 from .simd import GENES as _WIDTH
+from .simd import ROWS, TILE
 
 #: Rows summed in single precision before the sum moves to double precision.
 _RUN = 1024
+#: Rows of a dense matrix that are worked on together, while the next ones are fetched.
+_BAND = 16
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Responses:
     background has low rank, and the entries hold only what the non-zero counts add to it.
     """
 
-    #: Dense if so many are non-zero that this is quicker.
+    #: A padded block if so many are non-zero that this is quicker.
     entries: sparse.csr_array | np.ndarray
     basis: np.ndarray
     background: np.ndarray
@@ -31,24 +34,31 @@ class Responses:
 
     def times(self, right: np.ndarray) -> np.ndarray:
         """Return Y·right, in single precision."""
-        (n, q), k, entries = self.entries.shape, right.shape[1], self.entries
-        padded, product = empty_block(q, k), empty_block(n, k)
-        padded[:, :k] = right
-        np.matmul(self.basis, (self.background @ padded).astype(np.float32), out=product)
+        (q, k), entries = right.shape, self.entries
+        product = empty_block(len(self.basis), k)
+        product[:, :k] = np.dot(self.basis, (self.background @ right).astype(np.float32))
         if isinstance(entries, np.ndarray):
-            product[:, :k] += entries @ padded[:, :k]
+            rows = empty_block(k + -k % 4, q)
+            rows[:k, :q] = right.T
+            _add_dense_times(entries, rows, product)
         else:
-            _add_times(entries.indptr, entries.indices, entries.data, padded, product)
+            _add_times(
+                entries.indptr, entries.indices, entries.data, as_block(right, np.float32), product
+            )
         return product[:, :k]
 
     def transposed_times(self, left: np.ndarray) -> np.ndarray:
         """Return Yᵀ·left."""
-        (n, q), k, entries = self.entries.shape, left.shape[1], self.entries
-        padded, partial = empty_block(n, k), empty_block(q, k)
-        padded[:, :k] = left
+        q, k, entries = self.background.shape[1], left.shape[1], self.entries
+        padded = as_block(left, np.float32)
         product = self.background.T @ cross(self.basis, padded)
         if isinstance(entries, np.ndarray):
-            return product[:, :k] + cross(padded[:, :k], entries).T
+            tiles = np.zeros((-(-k // ROWS), entries.shape[1] // _WIDTH, ROWS, _WIDTH))
+            _add_dense_transposed(entries, padded, tiles)
+            return (
+                product[:, :k] + tiles.transpose(1, 3, 0, 2).reshape(entries.shape[1], -1)[:q, :k]
+            )
+        partial = empty_block(q, k)
         _add_transposed(entries.indptr, entries.indices, entries.data, padded, partial, product)
         return product[:, :k]
 
@@ -58,7 +68,9 @@ class Responses:
         for start in range(0, weights.shape[1], 64 * _RUN):
             rows = slice(start, start + 64 * _RUN)
             part = weights[:, rows] @ self.entries[rows]
-            found += part.toarray() if sparse.issparse(part) else part
+            found += (
+                part.toarray() if sparse.issparse(part) else part[:, : self.background.shape[1]]
+            )
         return found + (weights @ self.basis) @ self.background
 
 
@@ -106,3 +118,43 @@ def _add_transposed(
             total = simd.load(out, at, _WIDTH) + simd.widen(simd.load(partial, at, _WIDTH))
             simd.store(out, at, total)
             simd.store(partial, at, total * 0.0)
+
+
+# With so few columns on the other side, BLAS would spend its time repacking the matrix.
+
+
+@compiled
+def _add_dense_times(entries: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    n, width = entries.shape
+    for i in range(n):
+        for k in range(0, len(rows), 4):
+            a = b = c = d = simd.fill(np.float32(0), _WIDTH)
+            for column in range(0, width, _WIDTH):
+                simd.prefetch(entries, (i + 2) * width + column)
+                value, at = simd.load(entries, i * width + column, _WIDTH), k * width + column
+                a += value * simd.load(rows, at, _WIDTH)
+                b += value * simd.load(rows, at + width, _WIDTH)
+                c += value * simd.load(rows, at + 2 * width, _WIDTH)
+                d += value * simd.load(rows, at + 3 * width, _WIDTH)
+            for offset, total in enumerate((a, b, c, d)):
+                out[i, k + offset] += simd.total(total)
+
+
+@compiled
+def _add_dense_transposed(entries: np.ndarray, left: np.ndarray, tiles: np.ndarray) -> None:
+    n, width = entries.shape
+    partial = np.zeros(tiles.size, np.float32)
+    for start in range(0, n, _BAND):
+        at, ahead = 0, (start + _BAND) * width
+        for group in range(len(tiles)):
+            for column in range(0, width, _WIDTH):
+                total = simd.load(partial, at, TILE)
+                for i in range(start, min(start + _BAND, n)):
+                    simd.prefetch(entries, ahead + column * _BAND + (i - start) * _WIDTH)
+                    value = simd.load(entries, i * width + column, _WIDTH)
+                    total += simd.outer(left, i * left.shape[1] + group * ROWS, value)
+                if (start + _BAND) % _RUN == 0 or start + _BAND >= n:
+                    simd.store(tiles, at, simd.load(tiles, at, TILE) + simd.widen(total))
+                    total *= 0.0
+                simd.store(partial, at, total)
+                at += TILE

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from .jit import compiled
 from .jobs import Job, execution
 from .messages import check_count
 from .tasks import progress_bar
@@ -96,11 +97,24 @@ class _Chain:
             self.snapshots.setdefault(name, []).append(np.array(value))
         for name, value in draw.summaries.items():
             if name not in self.moments:
-                self.moments[name] = np.array(value), np.zeros(value.shape), np.zeros(value.shape)
-            first, total, squares = self.moments[name]
-            difference = value - first
-            total += difference
-            squares += difference * difference
+                self.moments[name] = (
+                    np.array(value, order="C"),
+                    np.zeros(value.shape),
+                    np.zeros(value.shape),
+                )
+            _accumulate(
+                *(part.reshape(-1) for part in (np.ascontiguousarray(value), *self.moments[name]))
+            )
+
+
+@compiled
+def _accumulate(
+    value: np.ndarray, first: np.ndarray, total: np.ndarray, squares: np.ndarray
+) -> None:
+    for i in range(len(value)):
+        difference = value[i] - first[i]
+        total[i] += difference
+        squares[i] += difference * difference
 
 
 def _generator(schedule: Schedule, chain: int, step: int) -> np.random.Generator:

@@ -99,6 +99,20 @@ def store(_: Any, array: Any, position: Any, value: Any) -> Any:
     return types.none(array, position, value), generate
 
 
+@intrinsic
+def prefetch(_: Any, array: Any, position: Any) -> Any:
+    """Ask for a cache line that will soon be read. The position may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = ir.IntType(8).as_pointer()
+        shape = ir.FunctionType(ir.VoidType(), [pointer, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0i8")
+        address = builder.bitcast(_address(context, builder, signature, args), pointer)
+        builder.call(function, [address, _INDEX(0), _INDEX(3), _INDEX(1)])
+
+    return types.none(array, position), generate
+
+
 @intrinsic(prefer_literal=True)
 def fill(_: Any, value: Any, width: Any) -> Any:
     """Repeat a float, keeping its precision."""

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._data.joint import KINDS, pair_table, read_cell_covariance
+from .._data.joint import pair_table, read_cell_covariance
 from .._data.locations import find_locations
 from .._data.results import read_result
 from .._runtime.messages import check_probability
+from ..models.joint import KINDS
 
 if TYPE_CHECKING:
     import networkx

@@ -11,8 +11,9 @@ from matplotlib.lines import Line2D
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from .. import get
-from .._data.joint import KINDS, pair_table
+from .._data.joint import pair_table
 from .._runtime.messages import check_choice
+from ..models.joint import KINDS
 from ._style import BLUE, GREY, ORANGE, RED, chart, finish, label_points, legend_above, plain
 
 if TYPE_CHECKING:

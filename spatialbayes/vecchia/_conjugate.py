@@ -10,11 +10,18 @@ from numpy.typing import ArrayLike
 from scipy import optimize
 from scipy.linalg import solve_triangular
 
-from .._runtime.blocks import empty_block
+from .._runtime.blocks import as_block
 from .._runtime.messages import check_count
 from ._factor import Factor
 from ._graph import NeighborGraph
-from ._regressions import WIDTH, distinct_pairs, factor_grams, pair_products, solve_coefficients
+from ._regressions import (
+    WIDTH,
+    condition,
+    decaying_prior,
+    distinct_pairs,
+    pair_products,
+    solve_weights,
+)
 
 PRIOR_SHAPE = 6.0
 #: The flat prior on log θ needs bounds, or the posterior is improper.
@@ -85,18 +92,10 @@ class ConjugatePosterior:
         return Factor(self.graph, self._weights(diagonal, rng))
 
     def _weights(self, diagonal: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-        (n, m), groups = self.graph.neighbors.shape, len(self._lower)
-        if rng is None:
-            shifts = np.zeros((groups, m, WIDTH))
-        else:
-            shifts = rng.standard_normal((groups, m, WIDTH))
-            shifts /= np.resize(diagonal, (groups, 1, WIDTH))
-        solve_coefficients(self._lower, shifts)
-        weights = np.ones((groups, WIDTH, m + 1))
-        weights[:, :, :m] = shifts.transpose(0, 2, 1)
-        weights = weights.reshape(-1, m + 1)[:n]
-        weights[:, :m][self.graph.neighbors < 0] = 0
-        weights *= diagonal[:, None]
+        n, m = self.graph.neighbors.shape
+        shape, weights = (len(self._lower), m, WIDTH), np.empty((n, m + 1))
+        noise = np.zeros(shape) if rng is None else rng.standard_normal(shape)
+        solve_weights(self.graph.neighbors, self._lower, diagonal, noise, weights)
         return weights
 
 
@@ -108,20 +107,20 @@ class Regressions:
 
     def __init__(self, graph: NeighborGraph, ranks: np.ndarray, dimensions: int) -> None:
         self.graph = graph
-        self._pairs, self._entries = distinct_pairs(graph.neighbors)
+        self.pairs, self.entries = distinct_pairs(graph.neighbors)
         # In maximin order, the distance to the nearest earlier location falls like this.
         gaps = np.where(ranks > 0, np.maximum(ranks, 1) ** (-1 / dimensions), np.inf)
-        self._gaps = np.resize(gaps, len(self._entries) * WIDTH)
+        self.gaps = np.resize(gaps, len(self.entries) * WIDTH)
 
     def products(self, block: np.ndarray) -> np.ndarray:
         """Return all that the regressions need from a block of independent replicates."""
-        products = np.zeros(len(self._pairs) + 1)
-        pair_products(block, self._pairs, products)
+        products = np.zeros(len(self.pairs) + 1)
+        pair_products(block, self.pairs, products)
         return products
 
     def pair_sums(self, values: np.ndarray) -> np.ndarray:
         """Add a value of each location over the pairs of `products`."""
-        return np.append(values[self._pairs].sum(axis=1), 0)
+        return np.append(values[self.pairs].sum(axis=1), 0)
 
     def nearest(self, count: int) -> "Regressions":
         """Keep only the nearest neighbours. The same products serve."""
@@ -131,14 +130,15 @@ class Regressions:
         fewer, last = copy(self), m * (m + 1) // 2
         fewer.graph = NeighborGraph(self.graph.order, self.graph.neighbors[:, :count].copy())
         kept = np.r_[: count * (count + 1) // 2, last : last + count, last + m]
-        fewer._entries = self._entries.take(kept, axis=1)
+        fewer.entries = self.entries.take(kept, axis=1)
         return fewer
 
     def prior(self, log_theta: np.ndarray) -> RegressionPrior:
         """Return the prior of Kidd and Katzfuss."""
-        m, (variance, screening, decay) = self.graph.neighbors.shape[1], np.exp(log_theta)
-        decays = np.exp(np.maximum(-decay * np.arange(1, m + 1), -200))
-        return RegressionPrior(PRIOR_SHAPE, -variance * np.expm1(-screening * self._gaps), decays)
+        m = self.graph.neighbors.shape[1]
+        return RegressionPrior(
+            PRIOR_SHAPE, *decaying_prior(np.array(log_theta, float), self.gaps, m)
+        )
 
     def posterior(
         self,
@@ -148,27 +148,28 @@ class Regressions:
         prior: RegressionPrior | None = None,
     ) -> ConjugatePosterior:
         """Condition on the data, under the prior that `log_theta` gives unless another is given."""
-        n, prior = len(self.graph.order), prior or self.prior(log_theta)
-        lower, (determinants, squares) = (
-            np.empty(self._entries.shape),
-            np.empty((2, len(prior.means))),
-        )
-        factor_grams(products, self._entries, *prior[1:], lower, determinants, squares)
-        prior_rates = (prior.shape - 1) * prior.means[:n]
-        shape, rates = prior.shape + replicates / 2, prior_rates + squares[:n] / 2
-        log_evidence = (
-            n * (lgamma(shape) - lgamma(prior.shape) - replicates / 2 * np.log(2 * np.pi))
-            + prior.shape * np.log(prior_rates).sum()
-            - shape * np.log(rates).sum()
-            - determinants[:n].sum() / 2
-        )
-        return ConjugatePosterior(self.graph, log_theta, shape, rates, float(log_evidence), lower)
+        prior, lower = prior or self.prior(log_theta), np.empty(self.entries.shape)
+        rates, log_evidence = self._condition(products, replicates, prior, lower)
+        shape = prior.shape + replicates / 2
+        return ConjugatePosterior(self.graph, log_theta, shape, rates, log_evidence, lower)
+
+    def log_evidence(self, products: np.ndarray, replicates: int, prior: RegressionPrior) -> float:
+        """Return the posterior's evidence alone, which spares writing its factors to memory."""
+        return self._condition(products, replicates, prior, np.empty(self.entries[:1].shape))[1]
+
+    def _condition(
+        self, products: np.ndarray, replicates: int, prior: RegressionPrior, lower: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        n, shape = len(self.graph.order), float(prior.shape)
+        return condition(products, self.entries, n, int(replicates), shape, *prior[1:], lower)
 
     def best_theta(self, products: np.ndarray, replicates: int, start: np.ndarray) -> np.ndarray:
         """Return the log θ that maximises the evidence."""
         scale = len(self.graph.order)
         return optimize.minimize(
-            lambda log_theta: -self.posterior(products, replicates, log_theta).log_evidence / scale,
+            lambda log_theta: (
+                -self.log_evidence(products, replicates, self.prior(log_theta)) / scale
+            ),
             start,
             method="L-BFGS-B",
             bounds=[LOG_THETA_BOUNDS] * 3,
@@ -225,8 +226,7 @@ def conjugate_posterior(
         if replicate_covariance is None
         else np.linalg.cholesky(np.asarray(replicate_covariance))
     )
-    block = empty_block(n, replicates, np.float64)
-    block[:, :replicates] = solve_triangular(root, values[graph.order].T, lower=True).T
+    block = as_block(solve_triangular(root, values[graph.order].T, lower=True).T, np.float64)
 
     regressions = Regressions(graph, ranks, dimensions)
     products = regressions.products(block)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._runtime import simd
-from .._runtime.jit import compiled
+from .._runtime.jit import compiled, inlined
 from ._conditionals import whitening_weights
 from ._kernels import Kernel
 
@@ -19,6 +19,8 @@ NUGGET = 1e-4
 #: The error left in a draw, in posterior standard deviations.
 _TOLERANCE = 3e-3
 _MOST_ITERATIONS = 500
+#: The sweeps fetch their weights this many locations ahead.
+_AHEAD = 8
 
 
 class SolverError(RuntimeError):
@@ -72,8 +74,8 @@ class FieldPrior:
             residual = self.padded(information + (noise[0] @ root) * observed[:, None])
             _add_transposed(self.neighbors, self.weights, self.padded(noise[1]), False, residual)
         solution, direction = np.zeros_like(residual), np.zeros_like(residual)
-        scratch, previous = np.empty_like(residual), np.inf
-        for _ in range(_MOST_ITERATIONS):
+        scratch, previous, slowest = np.empty_like(residual), np.inf, 0.0
+        for step in range(_MOST_ITERATIONS):
             np.copyto(scratch, residual)
             size = _precondition(self.neighbors, preconditioner, scratch)
             if size <= _TOLERANCE**2 * n * k:
@@ -87,6 +89,10 @@ class FieldPrior:
             curvature = float(np.vdot(direction, scratch))
             curvature += _add_transposed(self.neighbors, self.weights, direction, True, scratch)
             _add_scaled(direction, size / curvature, solution, 1.0)
+            # Measuring the last residual would cost half a step, so the slowest rate foretells it.
+            slowest = max(slowest, size / previous)
+            if step >= 2 and 2 * slowest * size <= _TOLERANCE**2 * n * k:
+                return solution[:, :k]
             _add_scaled(scratch, -size / curvature, residual, 1.0)
             previous = size
         raise SolverError(f"the solver did not converge in {_MOST_ITERATIONS} iterations")
@@ -114,6 +120,14 @@ def field_prior(
     return FieldPrior(neighbors, weights)
 
 
+@inlined
+def _fetch(neighbors: np.ndarray, weights: np.ndarray, i: int) -> None:
+    size = weights.shape[1] * weights.shape[2]
+    simd.prefetch(neighbors, i * neighbors.shape[1])
+    for at in range(i * size, (i + 1) * size, 16):
+        simd.prefetch(weights, at)
+
+
 @compiled
 def _add_scaled(source: np.ndarray, scale: float, target: np.ndarray, keep: float) -> None:
     for at in range(0, target.size, LANES):
@@ -129,6 +143,7 @@ def _add_transposed(
     (n, m), width = neighbors.shape, fields.shape[1]
     squares = simd.fill(0.0, LANES)
     for i in range(n):
+        _fetch(neighbors, weights, i + _AHEAD)
         for column in range(0, width, LANES):
             row, own = i * (m + 1) * width + column, i * width + column
             value = simd.load(fields, own, LANES)
@@ -152,6 +167,7 @@ def _precondition(neighbors: np.ndarray, factors: np.ndarray, fields: np.ndarray
     (n, m), width = neighbors.shape, fields.shape[1]
     squares = simd.fill(0.0, LANES)
     for i in range(n - 1, -1, -1):
+        _fetch(neighbors, factors, i - _AHEAD)
         for column in range(0, width, LANES):
             row, own = i * (m + 1) * width + column, i * width + column
             value = simd.load(fields, own, LANES) * simd.load(factors, row + m * width, LANES)
@@ -162,6 +178,7 @@ def _precondition(neighbors: np.ndarray, factors: np.ndarray, fields: np.ndarray
                 term = value * simd.load(factors, row + j * width, LANES)
                 simd.store(fields, at, simd.load(fields, at, LANES) - term)
     for i in range(n):
+        _fetch(neighbors, factors, i + _AHEAD)
         for column in range(0, width, LANES):
             row, own = i * (m + 1) * width + column, i * width + column
             value = simd.load(fields, own, LANES)

@@ -3,14 +3,18 @@
 A location's matrix is a packed lower triangle, with its neighbours first and itself last.
 """
 
+import math
+
 import numpy as np
 
 from .._runtime import simd
-from .._runtime.elementary import log
+from .._runtime.elementary import precise_exp as exp
+from .._runtime.elementary import precise_log as log
 from .._runtime.jit import compiled
 from .._runtime.simd import GENES
 
 WIDTH = 8
+_LOG_2PI = math.log(2 * math.pi)
 
 
 def distinct_pairs(neighbors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -37,14 +41,55 @@ def pair_products(block: np.ndarray, pairs: np.ndarray, products: np.ndarray) ->
         left, right = np.int64(pairs[k, 0]) * width, np.int64(pairs[k, 1]) * width
         total = simd.load(block, left, GENES) * simd.load(block, right, GENES)
         for column in range(GENES, width, GENES):
-            total += simd.load(block, left + column, GENES) * simd.load(
-                block, right + column, GENES
-            )
+            term = simd.load(block, left + column, GENES)
+            total += term * simd.load(block, right + column, GENES)
         products[k] = simd.total(total)
 
 
 @compiled
-def factor_grams(
+def decaying_prior(
+    log_theta: np.ndarray, gaps: np.ndarray, m: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return Kidd and Katzfuss's prior means of the variances, and decays of the coefficients."""
+    means, decays = np.empty(len(gaps)), np.empty(m)
+    variance, screening = math.exp(log_theta[0]), math.exp(log_theta[1])
+    for at in range(0, len(gaps), WIDTH):
+        simd.store(means, at, (1.0 - exp(simd.load(gaps, at, WIDTH) * -screening)) * variance)
+    for j in range(m):
+        decays[j] = math.exp(max(-math.exp(log_theta[2]) * (j + 1), -200.0))
+    return means, decays
+
+
+@compiled
+def condition(
+    products: np.ndarray,
+    entries: np.ndarray,
+    n: int,
+    replicates: int,
+    prior_shape: float,
+    prior_means: np.ndarray,
+    decays: np.ndarray,
+    centers: np.ndarray,
+    lower: np.ndarray,
+) -> tuple[np.ndarray, float]:
+    """Fill `lower` as `_factor_grams` does. Return the posterior rates and the log evidence."""
+    determinants, rates = np.empty(len(prior_means)), np.empty(len(prior_means))
+    _factor_grams(products, entries, prior_means, decays, centers, lower, determinants, rates)
+    half = replicates / 2
+    for at in range(0, len(rates), WIDTH):
+        before = simd.load(prior_means, at, WIDTH) * (prior_shape - 1)
+        after = before + simd.load(rates, at, WIDTH) * 0.5
+        term = log(before / after) * prior_shape - log(after) * half
+        simd.store(rates, at, after)
+        simd.store(determinants, at, term - simd.load(determinants, at, WIDTH) * 0.5)
+    total = n * (math.lgamma(prior_shape + half) - math.lgamma(prior_shape) - half * _LOG_2PI)
+    for i in range(n):
+        total += determinants[i]
+    return rates[:n], total
+
+
+@compiled
+def _factor_grams(
     products: np.ndarray,
     entries: np.ndarray,
     prior_means: np.ndarray,
@@ -58,13 +103,14 @@ def factor_grams(
 
     Gives the factor with its diagonal inverted, log |precision|·|prior covariance|, and the
     residual sum of squares. `centers`, unless empty, holds the coefficients' prior means.
+    A `lower` with room for only one group is overwritten by each in turn.
     """
     groups, size, _ = entries.shape
     m, flat, indices = len(decays), lower.reshape(-1), entries.reshape(-1)
     for group in range(groups):
-        base = group * size * WIDTH
-        for at in range(np.uint64(base), np.uint64(base + size * WIDTH)):
-            flat[at] = products[indices[at]]
+        base, own = group % len(lower) * size * WIDTH, np.uint64(group * size * WIDTH)
+        for at in range(np.uint64(size * WIDTH)):
+            flat[np.uint64(base) + at] = products[indices[own + at]]
         mean = simd.load(prior_means, group * WIDTH, WIDTH)
         inverse_mean, determinant = 1.0 / mean, simd.fill(1.0, WIDTH)
         carried = simd.fill(0.0, WIDTH)
@@ -98,28 +144,38 @@ def factor_grams(
                         flat, row + c * WIDTH, WIDTH
                     )
                 simd.store(flat, other + b * WIDTH, total * reciprocal)
-        simd.store(determinants, group * WIDTH, determinant)
-        for lane in range(group * WIDTH, (group + 1) * WIDTH):
-            determinants[lane] = np.log(determinants[lane])
-        simd.store(
-            determinants, group * WIDTH, simd.load(determinants, group * WIDTH, WIDTH) + carried
-        )
+        simd.store(determinants, group * WIDTH, log(determinant) + carried)
 
 
 @compiled
-def solve_coefficients(lower: np.ndarray, shifts: np.ndarray) -> None:
-    """Replace `shifts`, of shape (groups, m, WIDTH), by the coefficients' mean + L⁻ᵀ·shifts."""
-    groups, m, _ = shifts.shape
-    for group in range(groups):
-        base, out = group * lower.shape[1] * WIDTH, group * m * WIDTH
+def solve_weights(
+    neighbors: np.ndarray,
+    lower: np.ndarray,
+    diagonal: np.ndarray,
+    noise: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """Write the factor's rows: `diagonal` times the coefficients' mean, plus L⁻ᵀ·`noise`.
+
+    `noise`, of shape (groups, m, WIDTH), is overwritten.
+    """
+    (n, m), scales = neighbors.shape, np.zeros(WIDTH)
+    for group in range(len(lower)):
+        base, out, first = group * lower.shape[1] * WIDTH, group * m * WIDTH, group * WIDTH
+        for lane in range(min(WIDTH, n - first)):
+            scales[lane] = weights[first + lane, m] = diagonal[first + lane]
         for b in range(m - 1, -1, -1):
-            total = simd.load(shifts, out + b * WIDTH, WIDTH)
-            total -= simd.load(lower, base + (m * (m + 1) // 2 + b) * WIDTH, WIDTH)
+            mean = simd.load(lower, base + (m * (m + 1) // 2 + b) * WIDTH, WIDTH)
+            total = simd.load(noise, out + b * WIDTH, WIDTH) - mean * simd.load(scales, 0, WIDTH)
             for a in range(m - 1, b, -1):
                 entry = simd.load(lower, base + (a * (a + 1) // 2 + b) * WIDTH, WIDTH)
-                total -= entry * simd.load(shifts, out + a * WIDTH, WIDTH)
+                total -= entry * simd.load(noise, out + a * WIDTH, WIDTH)
             total *= simd.load(lower, base + b * (b + 3) // 2 * WIDTH, WIDTH)
-            simd.store(shifts, out + b * WIDTH, total)
+            simd.store(noise, out + b * WIDTH, total)
+        for lane in range(min(WIDTH, n - first)):
+            for b in range(m):
+                present = neighbors[first + lane, b] >= 0
+                weights[first + lane, b] = noise[group, b, lane] if present else 0.0
 
 
 @compiled

@@ -16,33 +16,31 @@ _LEAST_SHARE = 1e-12
 
 
 class MovingPosterior:
-    """A posterior that follows its replicates, which are columns of `block` less `mean`."""
+    """A posterior that follows its replicates, from which it subtracts `mean`."""
 
-    def __init__(
-        self, posterior: ConjugatePosterior, prior: RegressionPrior, block: np.ndarray, mean: float
-    ) -> None:
-        self.neighbors, self.block, self.mean = posterior.graph.neighbors, block, mean
+    def __init__(self, posterior: ConjugatePosterior, prior: RegressionPrior, mean: float) -> None:
+        self.neighbors, self.mean = posterior.graph.neighbors, mean
         self.shape, self.lower = posterior.shape, posterior._lower.copy()
         self.rates = np.resize(posterior.rates, len(prior.means))
         self.floors = (prior.shape - 1) * prior.means
 
-    def log_predictive(self, column: int, inside: np.ndarray) -> np.ndarray:
+    def log_predictive(self, block: np.ndarray, inside: np.ndarray) -> np.ndarray:
         """Return the log densities of one vector of columns, each given all other replicates.
 
         `inside` marks those that are replicates themselves. It is a product of Student t terms.
         """
         n, signs, sums = len(self.neighbors), np.where(inside, -1.0, 1.0), np.empty((2, GENES))
         state = self.neighbors, self.lower, self.rates, self.floors
-        _predict(*state, self.block, column, self.mean, signs, sums)
+        _predict(*state, block, self.mean, signs, sums)
         entering, leaving = (s * (lgamma(self.shape + s / 2) - lgamma(self.shape)) for s in (1, -1))
         shared = np.log(2 * np.pi * self.rates[:n]).sum() / 2
         own = signs * (sums[0] / 2 + (self.shape + signs / 2) * sums[1])
         return n * np.where(inside, leaving, entering) - shared - own
 
-    def move(self, column: int, sign: float) -> None:
-        """Add a column as a replicate (sign 1), or remove it (−1)."""
+    def move(self, values: np.ndarray, sign: float) -> None:
+        """Add a replicate (sign 1), or remove it (−1)."""
         state = self.neighbors, self.lower, self.rates, self.floors
-        _rank_one(*state, self.block[:, column] - self.mean, sign)
+        _rank_one(*state, values - self.mean, sign)
         self.shape += sign / 2
 
 
@@ -53,20 +51,22 @@ def _predict(
     rates: np.ndarray,
     floors: np.ndarray,
     block: np.ndarray,
-    column: int,
     mean: float,
     signs: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     """Sum the logs of the factors by which the determinants and the rates would change."""
-    (n, m), width, flat = neighbors.shape, block.shape[1], lower.reshape(-1)
+    (n, m), flat = neighbors.shape, lower.reshape(-1)
     solved, sign = simd.aligned((m + 1) * GENES), simd.load(signs, 0, GENES)
     determinants = changes = zero = simd.fill(0.0, GENES)
     for i in range(n):
         at, leverage, value = np.uint64(i // WIDTH * lower.shape[1] * WIDTH + i % WIDTH), zero, zero
+        ahead = (i + WIDTH) * lower.shape[1]
+        for line in range(ahead, ahead + lower.shape[1], WIDTH):
+            simd.prefetch(flat, line)
         for b in range(m + 1):
             row = neighbors[i, b] if b < m else i
-            value = simd.load(block, row * width + column, GENES) - mean if row >= 0 else zero
+            value = simd.load(block, row * GENES, GENES) - mean if row >= 0 else zero
             other = zero
             for c in range(b):
                 value, other = other, value - simd.load(solved, c * GENES, GENES) * flat[at]

@@ -4,8 +4,10 @@ from .cells import N_EIGENVECTORS, cell_variances, spectral_embedding
 from .clusters import Clustering, cluster_sections
 from .edges import edge_probabilities
 from .fit import JointFit, Settings, fit_joint
+from .sampler import KINDS
 
 __all__ = [
+    "KINDS",
     "N_EIGENVECTORS",
     "Clustering",
     "JointFit",

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 from scipy.special import gammaln
 
-from ..._runtime.blocks import empty_block
+from ..._runtime.blocks import as_block
 from ..._runtime.sampling import Posterior, Schedule, run_chains
 from ...vecchia import Factor, NeighborGraph
 from ...vecchia._conjugate import LOG_THETA_BOUNDS, Regressions
@@ -71,9 +71,8 @@ def build_sampler(
     """Find a starting point by alternating the two covariances' point estimates."""
     n, q = values.shape
     sizes = np.sqrt(np.mean(values**2, axis=0))
-    block = empty_block(n, q)
     # Correlations do not depend on units; the fitted prior treats genes alike only in these.
-    block[:, :q] = values / (sizes if shrink else np.sqrt(np.mean(sizes**2)))
+    block = as_block(values / (sizes if shrink else np.sqrt(np.mean(sizes**2))), np.float32)
     scatter, log_theta = (block.T @ block).astype(np.float64)[:q, :q], np.array([0.0, 2, -1])
     degrees, scale = float(q), 1.0
     for _ in range(3):
@@ -130,7 +129,7 @@ def _curvature_root(
     steps = 0.01 * np.eye(3)
 
     def evidence(shift: np.ndarray) -> float:
-        return regressions.posterior(products, q, log_theta + shift).log_evidence
+        return regressions.log_evidence(products, q, regressions.prior(log_theta + shift))
 
     single, center = np.array([evidence(step) for step in steps]), evidence(np.zeros(3))
     double = np.array([[evidence(a + b) for a in steps] for b in steps])

@@ -1,16 +1,26 @@
 """The blocked Gibbs sampler for Y ~ MN(0, Λ, Σ), with a sparse factor of the cells' precision."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dgetrf, dgetri, dtrtri
 
+from ..._runtime.jit import compiled
 from ..._runtime.sampling import Draw
-from ...vecchia._conjugate import LOG_THETA_BOUNDS, ConjugatePosterior, Regressions
-from ...vecchia._regressions import innovations
+from ...vecchia._conjugate import LOG_THETA_BOUNDS, PRIOR_SHAPE, Regressions
+from ...vecchia._regressions import (
+    WIDTH,
+    condition,
+    decaying_prior,
+    innovations,
+    pair_products,
+    solve_weights,
+)
 
+KINDS = ("correlation", "partial_correlation")
 _TARGET_ACCEPTANCE = 0.3
 
 
@@ -45,6 +55,10 @@ class JointSampler:
     def _below(self) -> np.ndarray:
         return np.tri(self.n_genes, k=-1)
 
+    @cached_property
+    def _shapes(self) -> np.ndarray:
+        return (self.degrees + len(self.values) - np.arange(self.n_genes)) / 2
+
     def start(self, chain: int, rng: np.random.Generator) -> State:
         """Start a few posterior standard deviations from the initial estimate."""
         log_theta = self.initial.log_theta + 1.5 * self.initial.proposal @ rng.standard_normal(3)
@@ -52,51 +66,30 @@ class JointSampler:
 
     def step(self, state: State, rng: np.random.Generator, warming_up: bool) -> State:
         """Update θ with the regressions integrated out, then the regressions, then Λ."""
-        q, n = self.n_genes, len(self.values)
-        white = whitened(self.values, state.whitening)
-        state, posterior = self._move_theta(
-            state, self.regressions.products(white), rng, warming_up
+        q, cells = self.n_genes, self.regressions
+        white, noise = whitened(self.values, state.whitening), rng.standard_normal(3)
+        jump = state.proposal @ noise
+        layout = cells.graph.neighbors, cells.pairs, cells.entries, cells.gaps
+        log_theta, chance, weights = _draw_cells(
+            white, q, *layout, state.log_theta, jump, *self.bounds, rng
         )
-        weights = posterior.sample_factor(rng=rng).weights
+        proposal = _adapted(state, noise, chance) if warming_up else state.proposal
 
         # In whitened coordinates the scatter is well conditioned, whatever Λ is.
-        scatter = residual_scatter(self.regressions, weights, white)[:q, :q]
-        scatter += self.scale * state.whitening.T @ state.whitening
+        scatter = residual_scatter(cells, weights, white)[:q, :q]
+        scatter += self.scale * np.dot(state.whitening.T, state.whitening)
         bartlett = rng.standard_normal((q, q)) * self._below
-        bartlett.flat[:: q + 1] = np.sqrt(rng.chisquare(self.degrees + n - np.arange(q)))
-        whitening = state.whitening @ (dtrtri(np.linalg.cholesky(scatter), lower=1)[0].T @ bartlett)
+        bartlett.flat[:: q + 1] = np.sqrt(2 * rng.standard_gamma(self._shapes))
+        inverse = dtrtri(np.linalg.cholesky(scatter), lower=1)[0]
+        whitening = state.whitening.dot(inverse.T.dot(bartlett))
 
         # The data fix only Λ·θ₁. Drawing their trade-off from the prior saves a slow walk along it.
         ratio = rng.gamma(self.degrees * q / 2, 2 / (self.scale * np.vdot(whitening, whitening)))
-        log_theta = state.log_theta + np.array([np.log(ratio), 0, 0])
-        if not self.bounds[0] <= log_theta[0] <= self.bounds[1]:
-            return state._replace(whitening=whitening, weights=weights)
-        weights /= np.sqrt(ratio)
-        return state._replace(
-            log_theta=log_theta, whitening=whitening * np.sqrt(ratio), weights=weights
-        )
-
-    def _move_theta(
-        self, state: State, products: np.ndarray, rng: np.random.Generator, warming_up: bool
-    ) -> tuple[State, ConjugatePosterior]:
-        """Take one step of Vihola's robust adaptive Metropolis."""
-        current = self.regressions.posterior(products, self.n_genes, state.log_theta)
-        noise, chance = rng.standard_normal(3), 0.0
-        jump = state.proposal @ noise
-        log_theta = state.log_theta + jump
-        if self.bounds[0] <= log_theta.min() and log_theta.max() <= self.bounds[1]:
-            proposed = self.regressions.posterior(products, self.n_genes, log_theta)
-            gain = proposed.log_evidence - current.log_evidence
-            chance = np.exp(min(gain, 0)) if np.isfinite(gain) else 0.0
-            if rng.random() < chance:
-                state, current = state._replace(log_theta=log_theta), proposed
-        if warming_up:
-            rate = min(1, 3 * (state.tuned + 1) ** -0.5) * (chance - _TARGET_ACCEPTANCE)
-            covariance = state.proposal @ state.proposal.T + rate * np.outer(jump, jump) / (
-                noise @ noise
-            )
-            state = state._replace(proposal=np.linalg.cholesky(covariance), tuned=state.tuned + 1)
-        return state, current
+        if self.bounds[0] <= log_theta[0] + math.log(ratio) <= self.bounds[1]:
+            log_theta[0] += math.log(ratio)
+            whitening *= ratio**0.5
+            weights *= ratio**-0.5
+        return State(log_theta, whitening, weights, proposal, state.tuned + warming_up)
 
     def align(self, states: list[State]) -> list[State]:
         """Leave the chains alone: only correlations are reported, and those are identified."""
@@ -104,19 +97,63 @@ class JointSampler:
 
     def observe(self, state: State) -> Draw:
         """Return the genes' correlations and partial correlations, and the cells' factor."""
-        root = np.linalg.inv(state.whitening).T
-        both = {
-            "correlation": _unit_diagonal(root @ root.T),
-            "partial_correlation": -_unit_diagonal(state.whitening @ state.whitening.T),
+        both = _correlations(state.whitening)
+        traces = dict(zip(KINDS, both[:, *self.traced_pairs], strict=True))
+        summaries = {
+            "correlations": both,
+            # Fisher's z is close to Gaussian, so its mean and spread give intervals at any level.
+            "fisher_z": np.arctanh(both * (1 - 1e-12)),
+            # On the scale where θ₁ is one, the factor does not drift with the unidentified scale.
+            "factor": state.weights * np.exp(state.log_theta[0] / 2),
         }
-        for matrix in both.values():
-            matrix.flat[:: self.n_genes + 1] = 0
-        # Fisher's z is close to Gaussian, so its mean and spread give intervals at any level.
-        fisher = {f"{name}_z": np.arctanh(matrix * (1 - 1e-12)) for name, matrix in both.items()}
-        traces = {name: matrix[self.traced_pairs] for name, matrix in both.items()}
-        # On the scale where θ₁ is one, the factor does not drift with the unidentified scale.
-        factor = state.weights * np.exp(state.log_theta[0] / 2)
-        return Draw(traces | {"log_theta": state.log_theta}, both | fisher | {"factor": factor}, {})
+        return Draw(traces | {"log_theta": state.log_theta}, summaries, {})
+
+
+@compiled
+def _draw_cells(
+    white: np.ndarray,
+    q: int,
+    neighbors: np.ndarray,
+    pairs: np.ndarray,
+    entries: np.ndarray,
+    gaps: np.ndarray,
+    log_theta: np.ndarray,
+    jump: np.ndarray,
+    low: float,
+    high: float,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """Offer log θ a jump, then draw the factor. Return both, around the jump's chance."""
+    (n, m), products = neighbors.shape, np.zeros(len(pairs) + 1)
+    pair_products(white, pairs, products)
+
+    def fit(point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        (means, decays), lower = decaying_prior(point, gaps, m), np.empty(entries.shape)
+        no_centers = np.empty((0, 0, WIDTH))
+        rates, evidence = condition(
+            products, entries, n, q, PRIOR_SHAPE, means, decays, no_centers, lower
+        )
+        return point, lower, rates, evidence
+
+    current, proposed, chance = fit(log_theta.copy()), log_theta + jump, 0.0
+    if low <= proposed.min() and proposed.max() <= high:
+        other = fit(proposed)
+        if math.isfinite(other[3] - current[3]):
+            chance = math.exp(min(other[3] - current[3], 0.0))
+        if rng.random() < chance:
+            current = other
+    point, lower, diagonal, _ = current
+    for i in range(n):
+        diagonal[i] = math.sqrt(rng.standard_gamma(PRIOR_SHAPE + q / 2) / diagonal[i])
+    weights = np.empty((n, m + 1))
+    solve_weights(neighbors, lower, diagonal, rng.standard_normal((len(lower), m, WIDTH)), weights)
+    return point, chance, weights
+
+
+def _adapted(state: State, noise: np.ndarray, chance: float) -> np.ndarray:
+    """Tune the proposal of log θ, by Vihola's robust adaptive Metropolis."""
+    rate = min(1, 3 * (state.tuned + 1) ** -0.5) * (chance - _TARGET_ACCEPTANCE) / noise.dot(noise)
+    return state.proposal.dot(np.linalg.cholesky(np.eye(3) + rate * noise * noise[:, None]))
 
 
 def whitened(values: np.ndarray, whitening: np.ndarray) -> np.ndarray:
@@ -135,6 +172,11 @@ def residual_scatter(
     return (residuals.T @ residuals).astype(np.float64)
 
 
-def _unit_diagonal(matrix: np.ndarray) -> np.ndarray:
-    scales = matrix.diagonal() ** -0.5
-    return matrix * np.outer(scales, scales)
+def _correlations(whitening: np.ndarray) -> np.ndarray:
+    """Return a matrix for each of `KINDS`, with zeros on the diagonal."""
+    roots = np.array([dgetri(*dgetrf(whitening)[:2])[0].T, whitening])
+    roots /= np.sqrt(np.einsum("kij,kij->ki", roots, roots))[:, :, None]
+    both = roots @ roots.mT
+    both[1] *= -1
+    both.reshape(2, -1)[:, :: len(whitening) + 1] = 0
+    return both

@@ -10,7 +10,7 @@ from ..._runtime.messages import check_count
 from ..._runtime.sampling import Posterior, Schedule, run_chains
 from ...vecchia import Kernel
 from ...vecchia._fields import SolverError, field_prior
-from ...vecchia._points import bounding_box, typical_spacing
+from ...vecchia._points import extent
 from ...vecchia._problem import Problem
 from .ranges import fit_ranges
 from .sampler import FactorSampler, Priors
@@ -90,7 +90,7 @@ def build_sampler(
     # What the data decide should not depend on the seed.
     start = find_start(problem, n_factors, settings.n_nonspatial, np.random.default_rng(0))
     if ranges is None:
-        spacing, diameter = _extent(problem)
+        spacing, diameter = extent(problem.coords, problem.sections)
         ranges = fit_ranges(problem, start.scores, min(2 * spacing, diameter / 2), diameter, n_jobs)
         # The projection favours the smoothest factor first, so start that way.
         order = np.argsort(-ranges, kind="stable")
@@ -134,14 +134,6 @@ def fit_factors(
     return FactorFit(
         posterior, ranges, n_nonspatial, sampler.traced_locations, sampler.traced_genes
     )
-
-
-def _extent(problem: Problem) -> tuple[float, float]:
-    """Return the neighbour spacing of the largest section, and the largest diameter."""
-    parts = [problem.coords[section] for section in problem.sections]
-    diameters = [float(np.linalg.norm(bounding_box(part)[1])) for part in parts]
-    largest = max((part for part, size in zip(parts, diameters, strict=True) if size > 0), key=len)
-    return typical_spacing(np.unique(largest, axis=0)), max(diameters)
 
 
 def _priors(problem: Problem, settings: Settings, start: Start) -> Priors:

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..._runtime import simd
-from ..._runtime.blocks import empty_block, summarize
+from ..._runtime.blocks import as_block, summarize
 from ..._runtime.jit import compiled
 from ..._runtime.significance import log_gamma_tail
 from ..._runtime.simd import GENES
@@ -69,10 +69,7 @@ class SpatialDE:
             squares = _standardize(values, basis)
             varying = squares > 0
             varies |= varying
-            single = values
-            if values.dtype != np.float32:
-                single = empty_block(len(values), width)
-                single[:] = values
+            single = values if values.dtype == np.float32 else as_block(values, np.float32)
             sums = pyramid.sums(single)
             if test is not None:
                 cumulants = cumulants + test.cumulants(single, sums)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.special import softmax
 
+from ..._runtime.blocks import as_block
 from ..._runtime.jobs import Job
 from ..._runtime.simd import GENES
 from ..._runtime.tasks import run_tasks
@@ -55,23 +56,26 @@ def sweep(
     Return the labels and the log weights that they were drawn from.
     """
     labels = np.pad(labels_of(modules), (0, -genes.count % GENES), constant_values=-1)
-    moving = [MovingPosterior(m.posterior, m.prior, genes.block, m.mean) for m in modules]
+    moving = [MovingPosterior(m.posterior, m.prior, m.mean) for m in modules]
     log_shares = np.log([module.members.mean() for module in modules])
     log_weights = np.empty((genes.count, len(modules)))
     noise = np.zeros(log_weights.shape) if rng is None else rng.gumbel(size=log_weights.shape)
     densities = np.empty((GENES, len(modules)))
     for first in range(0, genes.count, GENES):
         # A whole vector of genes is predicted at once, and again by the modules that a move alters.
-        stale = list(range(len(modules)))
+        stale, block = (
+            list(range(len(modules))),
+            as_block(genes.block[:, first : first + GENES], np.float64),
+        )
         for gene in range(first, min(first + GENES, genes.count)):
             for k in stale:
                 inside = labels[first : first + GENES] == k
-                densities[:, k] = moving[k].log_predictive(first, inside)
+                densities[:, k] = moving[k].log_predictive(block, inside)
             log_weights[gene], stale = densities[gene - first] + log_shares, []
             old, new = labels[gene], int(np.argmax(log_weights[gene] + noise[gene]))
             if move and new != old:
-                moving[old].move(gene, -1.0)
-                moving[new].move(gene, 1.0)
+                moving[old].move(block[:, gene - first], -1.0)
+                moving[new].move(block[:, gene - first], 1.0)
                 labels[gene], stale = new, [old, new]
     return labels[: genes.count], log_weights
 

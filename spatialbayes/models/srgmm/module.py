@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from ..._runtime.blocks import empty_block
+from ..._runtime.blocks import as_block
 from ...vecchia import ConjugatePosterior, NeighborGraph
 from ...vecchia._conditionals import whitening_weights
 from ...vecchia._conjugate import (
@@ -70,9 +70,8 @@ def prepare_genes(
     n_jobs: int | None,
 ) -> Genes:
     """Put rows in the graph's order, within which `ranks` are given."""
-    (n, count), scales = values.shape, length_ladder(coords, sections, shortest=0.25)
-    block, coords = empty_block(n, count, np.float64), coords[graph.order]
-    block[:, :count] = values[graph.order]
+    count, scales = values.shape[1], length_ladder(coords, sections, shortest=0.25)
+    block, coords = as_block(values[graph.order], np.float64), coords[graph.order]
     sample = None
     if settings.stationary:
         sample = take_sample(block[:, :count], coords, graph.neighbors, scales, n_jobs)
@@ -128,8 +127,7 @@ def _around(center: _Center, point: np.ndarray) -> RegressionPrior:
 def shifted_products(genes: Genes, members: np.ndarray) -> Callable[[float], np.ndarray]:
     """Return the members' products as a function of the mean that is subtracted."""
     regressions, count = genes.regressions, int(members.sum())
-    block = empty_block(len(genes.block), count, np.float64)
-    block[:, :count] = genes.block[:, np.flatnonzero(members)]
+    block = as_block(genes.block.take(np.flatnonzero(members), axis=1), np.float64)
     products = regressions.products(block)
     if not genes.settings.means:
         return lambda _: products
@@ -153,12 +151,15 @@ def fit_module(
     def regressions_for(point: np.ndarray) -> Regressions:
         return genes.regressions.nearest(len(genes.block) if center else adaptive_neighbors(point))
 
-    def module_at(point: np.ndarray, regressions: Regressions) -> Module:
-        theta, mean = point[:3].copy(), float(point[3:].sum())
-        prior = _around(center, theta) if center else regressions.prior(theta)
-        posterior = regressions.posterior(products(mean), count, theta, prior)
+    def priors_at(point: np.ndarray, used: Regressions) -> tuple[RegressionPrior, float, float]:
+        """Return the regressions' prior, the mean, and the hyperparameters' own log prior."""
+        theta, mean = point[:3], float(point[3:].sum())
         penalty = (mean**2 + (0 if center else theta @ theta)) / (2 * settings.prior_variance)
-        return Module(members, mean, center, prior, posterior, posterior.log_evidence - penalty)
+        return _around(center, theta) if center else used.prior(theta), mean, -penalty
+
+    def loss(point: np.ndarray) -> float:
+        prior, mean, log_prior = priors_at(point, used)
+        return -(used.log_evidence(products(mean), count, prior) + log_prior) / scale
 
     if previous:
         point = np.r_[previous.posterior.log_theta, previous.mean]
@@ -172,13 +173,16 @@ def fit_module(
     # The evidence jumps with the number of neighbours, so that is held fixed in each search.
     used = regressions_for(point)
     point = optimize.minimize(
-        lambda point: -module_at(point, used).log_density / scale,
+        loss,
         point[:free],
         method="L-BFGS-B",
         bounds=bounds[:free],
         options={"eps": 1e-5, "maxiter": 20 if final else 2 if previous else 8, "gtol": 1e-4},
     ).x
-    return module_at(point, regressions_for(point))
+    used = regressions_for(point)
+    prior, mean, log_prior = priors_at(point, used)
+    posterior = used.posterior(products(mean), count, point[:3], prior)
+    return Module(members, mean, center, prior, posterior, posterior.log_evidence + log_prior)
 
 
 def spatial_gain(genes: Genes, module: Module) -> float:
@@ -188,5 +192,5 @@ def spatial_gain(genes: Genes, module: Module) -> float:
     variance = np.mean((genes.block[:, np.flatnonzero(module.members)] - module.mean) ** 2)
     means = np.full(len(module.prior.means), variance)
     priors = (RegressionPrior(2 + shape, means, np.empty(0)) for shape in np.geomspace(1, 3e4, 24))
-    best = max(alone.posterior(products, count, np.empty(0), p).log_evidence for p in priors)
+    best = max(alone.log_evidence(products, count, prior) for prior in priors)
     return (module.posterior.log_evidence - best) / count

@@ -11,13 +11,11 @@ import numpy as np
 from scipy import optimize
 from scipy.interpolate import CubicSpline
 
-from ..._runtime.blocks import empty_block
-from ..._runtime.tasks import run_tasks
+from ..._runtime.tasks import run_tasks, spans
 from ...vecchia import Kernel
 from ...vecchia._conditionals import whitening_weights
-from ...vecchia._regressions import innovations
 
-_TERMS = 800
+_TERMS, _CHUNK = 800, 16
 _SHAPES = (Kernel("exponential"), Kernel("matern"), Kernel("squared_exponential"))
 #: Logs of the ratio of spatial variance to nugget: a coarse grid, and a window for refining it.
 _LOG_SIGNALS = np.array([-3.5, -2, -0.7, 0.5, 2, 4.5, 9, 15])
@@ -38,23 +36,18 @@ class Sample:
 
     coords: np.ndarray
     neighbors: np.ndarray
-    block: np.ndarray
+    #: (locations, neighbours + 1, genes): the values that each location's innovation is made of.
+    values: np.ndarray
     kernels: list[Kernel]
     #: (kernels, signals, genes) and (kernels, signals).
     squares: np.ndarray
     log_determinants: np.ndarray
 
-    def whitened(
-        self, kernel: Kernel, log_signals: np.ndarray, block: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return each column's sum of squared innovations, and the log determinant."""
+    def weights(self, kernel: Kernel, log_signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the locations' whitening weights and the log determinant, for each signal."""
         noise, signals = np.ones(len(self.coords)), np.exp(log_signals)
         weights = whitening_weights(self.coords, self.neighbors, kernel, noise, signals, n_jobs=1)
-        out, squares = empty_block(len(weights), block.shape[1], np.float64), []
-        for layer in np.ascontiguousarray(weights.transpose(2, 0, 1)):
-            innovations(self.neighbors, layer, block, out)
-            squares.append(np.einsum("ig,ig->g", out, out))
-        return np.array(squares), -2 * np.log(weights[:, -1]).sum(axis=0)
+        return weights, -2 * np.log(weights[:, -1]).sum(axis=0)
 
     def profile(self, squares: np.ndarray, log_determinants: np.ndarray) -> np.ndarray:
         """Return the log likelihood at the best nugget, up to a constant."""
@@ -62,19 +55,19 @@ class Sample:
 
     def best_covariance(self, members: np.ndarray, *, thorough: bool) -> Stationary:
         """Maximise some genes' likelihood from the grid's best, or if `thorough` each shape's."""
-        count = int(members.sum())
-        block = empty_block(len(self.coords), count, np.float64)
-        block[:, :count] = self.block[:, np.flatnonzero(members)]
+        # The genes' mean square matters alone, so each trial costs no more than for one gene.
+        own = (self.values[rows][:, :, members] for rows in spans(len(self.values), _CHUNK))
+        grams = np.concatenate([part @ part.mT for part in own]) / members.sum()
         coarse = self.profile(self.squares @ members, self.log_determinants)
         starts: dict[str, tuple[Kernel, float]] = {}
         for k in np.argsort(-coarse.max(axis=1))[: None if thorough else 1]:
             kernel = self.kernels[k]
             starts.setdefault(kernel.name, (kernel, _LOG_SIGNALS[coarse[k].argmax()]))
-        found = [self._refined(*start, block, count) for start in starts.values()]
+        found = [self._refined(*start, grams) for start in starts.values()]
         return max(found, key=lambda pair: pair[0])[1]
 
     def _refined(
-        self, start: Kernel, log_signal: float, block: np.ndarray, count: int
+        self, start: Kernel, log_signal: float, grams: np.ndarray
     ) -> tuple[float, Stationary]:
         tried: list[tuple[float, Stationary]] = []
 
@@ -82,8 +75,8 @@ class Sample:
             kernel = replace(start, length_scale=start.length_scale * float(np.exp(log_length)))
             center = np.log(max(tried, key=lambda t: t[0])[1].signal) if tried else log_signal
             nodes = np.clip(center, -6, 17) + _WINDOW
-            squares, determinants = self.whitened(kernel, nodes, block)
-            totals = squares.sum(axis=1) / count + 1e-300
+            weights, determinants = self.weights(kernel, nodes)
+            totals = np.maximum(np.einsum("ias,ias->s", weights, grams @ weights), 1e-300)
             curve = CubicSpline(nodes, np.c_[self.profile(totals, determinants), np.log(totals)])
             fine = np.linspace(nodes[0], nodes[-1], 200)
             values, log_totals = curve(fine).T
@@ -109,10 +102,16 @@ def take_sample(
     rows = np.r_[terms, np.setdiff1d(near[near >= 0], terms)]
     local = np.full(len(coords) + 1, -1, np.int32)
     local[rows] = np.arange(len(rows))
-    block = empty_block(len(rows), values.shape[1], np.float64)
-    block[:, : values.shape[1]] = values[rows] - values.mean()
+    around = np.column_stack([near, terms])
+    gathered = values[around] - values.mean()
+    gathered[around < 0] = 0
     kernels = [replace(shape, length_scale=scale) for shape in _SHAPES for scale in length_scales]
-    sample = Sample(coords[rows], local[near], block, kernels, np.empty(0), np.empty(0))
-    found = run_tasks(lambda k: sample.whitened(k, _LOG_SIGNALS, block), kernels, n_jobs=n_jobs)
-    squares, determinants = (np.array(part) for part in zip(*found, strict=True))
-    return replace(sample, squares=squares[..., : values.shape[1]], log_determinants=determinants)
+    sample = Sample(coords[rows], local[near], gathered, kernels, np.empty(0), np.empty(0))
+
+    def fit(kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
+        weights, determinants = sample.weights(kernel, _LOG_SIGNALS)
+        parts = (weights[span].mT @ gathered[span] for span in spans(len(terms), _CHUNK))
+        return np.sum([np.einsum("isg,isg->sg", part, part) for part in parts], 0), determinants
+
+    squares, determinants = map(np.array, zip(*run_tasks(fit, kernels, n_jobs=n_jobs), strict=True))
+    return replace(sample, squares=squares, log_determinants=determinants)
