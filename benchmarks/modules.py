@@ -98,7 +98,7 @@ def iteration_seconds(adata, count, preset):
     modules = fit.maximize(genes, rng.permutation(genes.count) % count, None)
 
     def iterate():
-        modules[:] = fit.maximize(genes, fit.sweep(genes, modules, rng)[0], modules)
+        modules[:] = fit.maximize(genes, fit.sweep(genes, modules, rng), modules)
 
     times = [seconds(iterate) for _ in range(10)]
     return np.mean(times), max(times)

@@ -12,14 +12,15 @@ import numpy as np
 import psutil
 
 import spatialbayes as sb
+from spatialbayes._runtime.blocks import as_block
 from spatialbayes._runtime.tasks import run_tasks
-from spatialbayes.models.boostgp import newton
+from spatialbayes.models.joint import sampler
 from spatialbayes.models.spatialde import binned
-from spatialbayes.vecchia import _conjugate, _fields, _updates
+from spatialbayes.vecchia import Kernel, _fields, _updates, _weighted, nearest_earlier
 
 from .common import header, row, seconds, seconds_and_gigabytes
 
-_SHORT = {"n_draws": 60, "n_warmup": 40}
+_SHORT = {"n_draws": 150, "n_warmup": 100}
 #: Each tool's usual number of cells, its genes, and its options. Chains are cut short.
 JOBS = {
     "spatial_de": (100_000, 400, {}),
@@ -58,11 +59,6 @@ KERNELS = {
             weights.size * sums.shape[1],
         ),
     ),
-    "boost_gp": (
-        newton,
-        "solve_weighted",
-        lambda near, pairs, *_: (pairs.nbytes, 16 * len(near) * (near.shape[1] + 2) ** 3 / 3),
-    ),
     "spatial_factors": (
         _fields,
         "_precondition",
@@ -72,15 +68,27 @@ KERNELS = {
         ),
     ),
     "joint_covariance": (
-        _conjugate,
-        "factor_grams",
-        lambda _, entries, means, decays, *__: (
-            3 * entries.nbytes,
-            len(means) * (len(decays) + 1) ** 3 / 3,
+        sampler,
+        "_draw_cells",
+        lambda white, _, near, pairs, entries, *__: (
+            white.nbytes + pairs.nbytes + 8 * entries.nbytes + 6 * near.nbytes,
+            len(pairs) * white.shape[1] + 2 * len(near) * (near.shape[1] + 1) ** 3 / 3,
         ),
     ),
     "gene_modules": (_updates, "_predict", lambda _, lower, *__: (lower.nbytes, 32 * lower.size)),
 }
+
+
+def _weighted_solver(n=1000, m=16):
+    """Time `boost_gp`'s hot kernel alone, since only other kernels call it."""
+    points = np.random.default_rng(0).random((n, 2))
+    near = nearest_earlier(points, m)
+    pairs = _weighted.neighbor_correlations(points, near, Kernel("squared_exponential", 0.05))
+    arrays = [as_block(np.ones((n, 16 * k)), np.float64) for k in (1, 2, 2, 1)]
+    arrays[1:3] = [array.reshape(n, 2, 16) for array in arrays[1:3]]
+    spent = seconds(partial(_weighted.solve_weighted, near, pairs, *arrays), 51)
+    operations = 16 * n * ((m + 1) ** 3 / 3 + 2 * (m + 1) ** 2)
+    return np.array([pairs.nbytes + sum(a.nbytes for a in arrays), operations]) / spent / 1e9
 
 
 def hardware():
@@ -105,13 +113,15 @@ def hardware():
         spent, *amounts = np.sum(calls, axis=0)
         rates = np.array(amounts) / spent / 1e9
         row(tool, name, spent / total, *rates, max(rates / bounds))
+    row("boost_gp", "solve_weighted", "", *(rates := _weighted_solver()), max(rates / bounds))
 
 
 def threads():
     header("Tool", "One thread, s", "Two threads, s", "Ratio")
     for name in JOBS:
         job(name, 0.1)()
-        one, two = (seconds(partial(job(name), n_jobs=count)) for count in (1, 2))
+        run = job(name)
+        one, two = np.median([[seconds(partial(run, n_jobs=k)) for k in (1, 2)] for _ in "abc"], 0)
         row(name, one, two, one / two)
 
 

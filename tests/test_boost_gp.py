@@ -37,10 +37,8 @@ def test_finds_the_spatial_genes_and_the_extra_zeros(fitted):
 
 def test_denoising_is_nearer_the_truth_and_can_be_had_later(fitted):
     genes = fitted.var_names[fitted.var["true_spatial"]]
-    truth, stored = (
-        fitted[:, genes].layers["true_expression"],
-        fitted[:, genes].layers["boost_gp_denoised"],
-    )
+    truth = fitted[:, genes].layers["true_expression"]
+    stored = fitted[:, genes].layers["boost_gp_denoised"]
     errors = [np.mean(np.log((v + 1) / (truth + 1)) ** 2) for v in (stored, fitted[:, genes].X)]
     assert errors[0] < errors[1] / 10
     assert_equal(sb.get.denoised_expression(fitted, genes).to_numpy(), stored)
@@ -196,10 +194,8 @@ def test_published_filter_and_ranking_on_the_bulb(real, shared):
     calls = pd.read_csv(shared / "data/published/sv_calls_boostgp_spark_mob.csv", index_col="gene")
     agreed = calls.index[(calls["BOOST_GP"] == 1) & (calls["SPARK"] == 1)][::4]
     mask = adata.var_names.isin(agreed) | (np.arange(adata.n_vars) % 80 == 0)
-    published, default = (
-        boost(adata, mask_var=mask, preset="published"),
-        boost(adata, mask_var=mask),
-    )
+    published = boost(adata, mask_var=mask, preset="published")
+    default = boost(adata, mask_var=mask)
     deep = adata.X[np.ravel(adata.X.sum(axis=1)) >= 10]
     seen = np.ravel((deep > 0).sum(axis=0)) >= 26
     assert (deep.shape[0], seen.sum()) == (260, 11274)

@@ -162,10 +162,8 @@ def test_sampler_keeps_the_joint_distribution(null):
     sampler = BoostSampler(target, model.tissue.length_scales, np.array([0.0, -1.0]), prior)
     state, rows = sampler.start(0, rng), []
     for step in range(60_000):
-        log_mean, size = (
-            state.fields[:, 1, :6] + model.sites.offset,
-            np.exp(state.log_size)[:, None],
-        )
+        log_mean = state.fields[:, 1, :6] + model.sites.offset
+        size = np.exp(state.log_size)[:, None]
         target.counts[:, :6] = draw_counts(rng, log_mean, size, state.zero_inflation[:6])
         state = sampler.step(state, rng, step < 500)
         scale, field = state.model - (null == "both") - 1, state.fields[0, 0]
@@ -201,10 +199,8 @@ def test_approximation_agrees_with_the_sampler(null, variance):
     for level, sd in [(-1, 0), (0, 0.3), (1, 0), (2, 0.2), (-1, 1), (0, 0.8), (2, 0.6), (3, 0.8)]:
         log_mean = level + model.sites.offset + root @ rng.normal(0, sd, root.shape[1])
         genes.append(prepared(model, draw_counts(rng, log_mean, 4.0, model.sites.zero_inflation)))
-    basis, schedule = (
-        boostgp.build_basis(model.tissue, model.priors, 1),
-        Schedule(900, 100, 2, 1, 0),
-    )
+    basis = boostgp.build_basis(model.tissue, model.priors, 1)
+    schedule = Schedule(900, 100, 2, 1, 0)
     sampled = boostgp.sample_block(model, basis, genes, None, schedule, denoise=True, n_jobs=1)
     assert max(gene.log_bayes_factor for gene in sampled.genes) > 15
     for gene, slow in zip(genes, sampled.genes, strict=True):

@@ -282,3 +282,11 @@ def test_the_manual_lists_every_public_name():
     listed = (Path(__file__).parent.parent / "docs" / "api.md").read_text("utf-8").split()
     for module in ("pp", "tl", "get", "pl", "datasets", "vecchia"):
         assert {f"{module}.{name}" for name in getattr(sb, module).__all__} <= set(listed)
+
+
+def test_the_manual_s_new_method_works(tissue):
+    page = (Path(__file__).parent.parent / "docs/architecture.md").read_text("utf-8")
+    exec(page.split("```python")[1].split("```")[0], names := {})
+    names["smoothness"](tissue)
+    spatial = tissue.var["true_spatial"]
+    assert tissue.var["smoothness"][spatial].median() > tissue.var["smoothness"][~spatial].max()

@@ -10,7 +10,6 @@ from scipy import linalg, sparse, stats
 from spatialbayes import vecchia
 from spatialbayes._data.expression import Filters, Source, read_expression
 from spatialbayes._data.field_problem import field_problem
-from spatialbayes._data.locations import read_locations
 from spatialbayes._runtime.blocks import as_block
 from spatialbayes._runtime.responses import Responses
 from spatialbayes.models.projmc2 import MatrixNormal, Settings
@@ -114,10 +113,8 @@ def test_sparse_responses_equal_the_dense_normalised_values(tissue, transform):
         transform=transform, count_transform="pearson", size_factors="total", filters=Filters(),
         keep_small_sections=True, n_jobs=1,
     )  # fmt: skip
-    graph, genes = vecchia.neighbor_graph(tissue.obsm["spatial"]), np.arange(40)
-    problem, rows = field_problem(
-        expression, read_locations(tissue, "spatial", None), graph, genes, 1
-    )
+    genes = np.arange(40)
+    problem, rows = field_problem(tissue, expression, genes, 10, 1)
     dense = expression.read(genes)[0][expression.targets[rows], :40]
     found = problem.responses.times(np.eye(40))
     assert np.count_nonzero(problem.responses.entries) <= tissue.X.nnz

@@ -16,10 +16,8 @@ from spatialbayes.vecchia._conjugate import Regressions
 @pytest.mark.parametrize("dimensions", [1, 2, 3])
 def test_regressions_match_dense_densities(dimensions):
     rng, theta = np.random.default_rng(0), np.array([1.5, 0.8, 0.4])
-    graph, values = (
-        vecchia.neighbor_graph(rng.random((21, dimensions)), 4),
-        rng.normal(size=(21, 19)),
-    )
+    graph = vecchia.neighbor_graph(rng.random((21, dimensions)), 4)
+    values = rng.normal(size=(21, 19))
     genes = stats.wishart(30, np.eye(19) / 30).rvs(random_state=rng)
     found = vecchia.conjugate_posterior(
         values, graph, np.log(theta), dimensions=dimensions, replicate_covariance=genes

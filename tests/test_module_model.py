@@ -77,7 +77,7 @@ def test_thousands_of_moves_equal_recomputation(stationary):
 
 
 def test_label_weights_are_the_conditional_posterior():
-    genes, rng = some_genes(False, n=7, count=4), np.random.default_rng(2)
+    genes = some_genes(False, n=7, count=4)
     first = fit_module(genes, np.arange(4) < 2, None)
     modules = [first, replace(first, mean=first.mean + 0.5)]
     states = [np.array([(s >> g) & 1 for g in range(4)]) for s in range(1, 15)]
@@ -88,7 +88,7 @@ def test_label_weights_are_the_conditional_posterior():
 
     for labels in states:
         fitted = conditioned(labels)
-        log_weights = srgmm.fit.sweep(genes, fitted, rng, move=False)[1]
+        log_weights = srgmm.fit.log_weights(genes, fitted, 1)
         other = labels ^ (np.arange(4) == 0)
         evidence = [sum(m.posterior.log_evidence for m in conditioned(z)) for z in (labels, other)]
         odds = np.log(np.mean(labels == other[0]) / np.mean(labels == labels[0]))

@@ -53,10 +53,8 @@ def test_classes_do_not_depend_on_the_unit_or_origin():
 
 
 def test_model_search_is_at_least_as_likely_as_the_reference(shared, reference):
-    values, coords = (
-        pd.DataFrame(reference("spatialde/residual")).add_prefix("g"),
-        reference("spatialde/locs"),
-    )
+    values = pd.DataFrame(reference("spatialde/residual")).add_prefix("g")
+    coords = reference("spatialde/locs")
     centered = values - values.mean()
     null = -30 * (np.log(2 * np.pi * values.var(ddof=0)) + 1)
     names = {"SE": "general", "linear": "linear", "PER": "periodic"}

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_calibrated, de, make
-from scipy import sparse
+from scipy import sparse, stats
 
 import spatialbayes as sb
 
@@ -35,6 +35,27 @@ def test_noisy_totals_leave_no_trace_of_depth_in_many_cells():
     steady = rng.poisson(np.outer(depth, np.geomspace(0.002, 3, 24)))
     counts = np.hstack([steady, overdispersed(rng, np.outer(depth, np.ones(8)), 5)])
     assert pvalues(make(counts, coords), size_factors="total").min() > 1e-4
+
+
+def test_heavy_tails_leave_no_trace_of_depth():
+    rng, n = np.random.default_rng(6), 60_000
+    coords = rng.random((n, 2))
+    depth = np.exp(2 * np.sin(9 * coords[:, 0]) * np.cos(7 * coords[:, 1]))
+    rates = np.geomspace(0.05, 20, 64) * rng.lognormal(0, 1.2, (n, 64))
+    found = pvalues(make(rng.poisson(depth[:, None] * rates), coords, d=depth), size_factors="d")
+    assert found.min() > 1e-3
+    assert 0.35 < found.mean() < 0.65
+
+
+def test_heavy_tails_do_not_hide_a_pattern():
+    rng = np.random.default_rng(7)
+    coords = rng.random((500, 2))
+    means = 5 * np.exp(0.5 * coords[:, :1] + rng.normal(0, 1.2, (500, 2000)))
+    adata = make(rng.poisson(means), coords)
+    plain = make(np.minimum(stats.zscore(adata.X), 4), coords)
+    assert (
+        np.mean(pvalues(adata, size_factors="none") < 0.05) > np.mean(pvalues(plain) < 0.05) + 0.05
+    )
 
 
 @pytest.mark.parametrize("covariate", ["type", "x"])

@@ -11,8 +11,9 @@ from scipy import ndimage, optimize, sparse, stats
 from scipy.spatial.distance import cdist
 
 from spatialbayes._data.design import orthonormal_basis
+from spatialbayes._data.pearson import pearson_residuals
 from spatialbayes._data.poisson import fitted_rates
-from spatialbayes._runtime.blocks import empty_block
+from spatialbayes._runtime.blocks import as_block, empty_block
 from spatialbayes.datasets._fields import smooth_field
 from spatialbayes.models.spatialde import permutation
 from spatialbayes.models.spatialde.centering import center
@@ -166,3 +167,25 @@ def test_reference_run(shared, reference):
     early_stop = 1.1 * ours["fsv_se"] * np.sqrt(2 * gain.clip(1e-7))
     assert (np.abs(ours["fsv"] - theirs["FSV"]) <= early_stop)[clear].all()
     assert_allclose(ours["pval"], stats.chi2.sf(ours["llr"], 1), rtol=1e-8)
+
+
+def test_compression_equals_its_formula():
+    rng = np.random.default_rng(0)
+    depth = rng.lognormal(0, 1.2, (400, 1))
+    depth /= depth.mean()
+    counts = rng.poisson(
+        depth * np.geomspace(0.05, 300, 20) * rng.lognormal(0, np.linspace(1.5, 0, 20), (400, 20))
+    )
+    means, weights = depth * counts.mean(axis=0), 1 / np.maximum(depth, 0.1)
+    excess = (((counts - means) ** 2 - counts) * weights).sum(0) / (means**2 * weights).sum(0)
+    strength = np.minimum(0.3 * excess.clip(1e-3, 1), 0.15 * counts.mean(axis=0))
+    deep = means > strength
+    tamed = deep * means * (1 - (1 - strength / means).clip(0) ** counts)
+    expected = np.where(deep, tamed * (deep * counts).sum(axis=0) / tamed.sum(axis=0), counts)
+    plain, compressing = (
+        pearson_residuals(depth[:, 0], depth[:, :0], compress=c) for c in (False, True)
+    )
+    assert not deep.all()
+    assert_allclose(
+        compressing(as_block(counts, np.float32)), plain(as_block(expected, np.float32)), atol=1e-3
+    )

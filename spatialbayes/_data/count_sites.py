@@ -105,10 +105,8 @@ def fit_zero_model(
     region with many would seem shallow, and every gene would seem high there.
     """
     assert expression.depth is not None
-    depth, totals = (
-        expression.depth.values[expression.locations.rows],
-        expression.matrix.gene_totals,
-    )
+    depth = expression.depth.values[expression.locations.rows]
+    totals = expression.matrix.gene_totals
     genes = np.sort(np.argsort(-totals, kind="stable")[: min(_MOST_GENES, np.sum(totals > 0))])
     n_tasks = int(np.clip(_TALLY_VALUES // len(depth), 2, 16))
     groups = np.array_split(np.arange(len(genes)), min(n_tasks, len(genes)))

@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._runtime.messages import quote, warn
-from .locations import obs_column
+from .annotations import obs_column
 
 _MOST_COLUMNS = 200
 

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from .genes import find_genes
 from .matrix import control_probes, stored_matrix
+from .pearson import DEPTH_FLOOR
 from .storage import is_in_memory, rectangles
-from .transforms import DEPTH_FLOOR
 
 
 def columns_and_totals(
@@ -19,10 +19,8 @@ def columns_and_totals(
     """Return some columns and the rows' totals, from one pass over the matrix."""
     values, totals = np.zeros((stored.shape[0], len(genes))), np.zeros(stored.shape[0])
     for piece, row, gene in [(stored, 0, 0)] if is_in_memory(stored) else rectangles(stored):
-        rows, own = (
-            slice(row, row + piece.shape[0]),
-            (genes >= gene) & (genes < gene + piece.shape[1]),
-        )
+        rows = slice(row, row + piece.shape[0])
+        own = (genes >= gene) & (genes < gene + piece.shape[1])
         columns = piece[:, genes[own] - gene]
         values[rows, own] = columns.toarray() if sparse.issparse(columns) else columns
         totals[rows] += piece @ counted[gene : gene + piece.shape[1]].astype(np.float32)

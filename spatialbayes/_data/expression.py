@@ -10,16 +10,18 @@ import numpy as np
 from anndata import AnnData
 
 from .._runtime.blocks import summarize
+from .._runtime.checks import check_choice
 from .._runtime.jobs import depend_on, execution
 from .._runtime.memory import check_memory
-from .._runtime.messages import check_choice, info, quote, warn
+from .._runtime.messages import info, quote, warn
 from .design import Design, as_names, read_design
 from .deviance import deviance_residuals
 from .locations import Locations, read_locations
 from .matrix import Matrix, read_matrix, row_targets
+from .pearson import pearson_residuals
 from .size_factors import Depth, read_depth
 from .storage import InMemory
-from .transforms import anscombe, log_normalize, pearson_residuals, shared_dispersion
+from .transforms import anscombe, log_normalize, shared_dispersion
 
 Transform = Literal["auto", "pearson", "anscombe", "deviance", "log", "none"]
 
@@ -59,6 +61,9 @@ class Filters(NamedTuple):
     largest_location_total: float = np.inf
     #: The least share of locations that see a gene.
     gene_share: float = 0
+
+
+_SEEN_THRICE = Filters(gene_locations=3)
 
 
 @dataclass(frozen=True)
@@ -158,11 +163,11 @@ def read_expression(
     adata: AnnData,
     source: Source,
     *,
-    transform: Transform,
-    count_transform: Transform,
-    size_factors: str,
-    filters: Filters,
-    keep_small_sections: bool,
+    transform: Transform = "auto",
+    count_transform: Transform = "pearson",
+    size_factors: str = "total",
+    filters: Filters = _SEEN_THRICE,
+    keep_small_sections: bool = False,
     n_jobs: int | None,
     purpose: str = "",
 ) -> Expression:

@@ -3,17 +3,18 @@
 from dataclasses import replace
 
 import numpy as np
+from anndata import AnnData
 from scipy import sparse
 
 from .._runtime.blocks import empty_block, gene_blocks
 from .._runtime.memory import check_memory
 from .._runtime.responses import Responses
 from .._runtime.tasks import run_tasks
-from ..vecchia import NeighborGraph
 from ..vecchia._graph import localized
 from ..vecchia._problem import Problem
 from .expression import Expression
-from .locations import Locations
+from .graph import read_graph
+from .locations import read_locations
 
 _KNOTS = 8
 #: Above this share of non-zero values, a dense matrix is both quicker and no larger to build.
@@ -21,13 +22,11 @@ _DENSE_SHARE = 0.3
 
 
 def field_problem(
-    expression: Expression,
-    everywhere: Locations,
-    graph: NeighborGraph,
-    genes: np.ndarray,
-    n_jobs: int | None,
+    adata: AnnData, expression: Expression, genes: np.ndarray, n_neighbors: int, n_jobs: int | None
 ) -> tuple[Problem, np.ndarray]:
     """Return the problem over all locations, empty ones too, and each one's row in `obs`."""
+    source = expression.source
+    everywhere = read_locations(adata, source.spatial_key, source.library_key)
     # A location's priors, states and draws, and two sparse copies of the entries or a dense one.
     size, entries = len(everywhere), expression.matrix.gene_nonzeros[genes].sum()
     check_memory(
@@ -35,6 +34,7 @@ def field_problem(
         f"A model of {len(genes):,} genes at {size:,} locations",
         "Choose fewer `genes`, analyse the sections one by one, or use larger bins.",
     )
+    graph = read_graph(adata, n_neighbors, source.spatial_key, source.library_key, n_jobs)
     graph = localized(graph, everywhere.rows)
     n, positions = len(everywhere), np.argsort(graph.order)[expression.locations.rows]
     covariates = np.zeros((n, expression.design.matrix.shape[1]), np.float32)

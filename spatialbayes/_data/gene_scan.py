@@ -12,7 +12,7 @@ from ..models.spatialde import Section, SpatialDE
 from .design import orthonormal_basis
 from .expression import CONSTANT, OK, STATUSES, Expression, shows_space
 from .gene_jobs import map_gene_blocks
-from .transforms import DEPTH_FLOOR
+from .pearson import DEPTH_FLOOR
 
 #: The shuffled control takes about this many values, within these numbers of genes.
 _CONTROL_VALUES, _CONTROL_GENES = 10**7, (48, 2000)

@@ -39,12 +39,10 @@ def joint_slots(
     n_jobs: int | None,
 ) -> dict[str, dict[str, Any]]:
     """Lay out a fit, whose graph and `values` are over the positions of `locations`."""
-    graph, means, names, n = (
-        fit.factor.graph,
-        fit.posterior.means,
-        adata.var_names[genes],
-        adata.n_obs,
-    )
+    graph = fit.factor.graph
+    means = fit.posterior.means
+    names = adata.var_names[genes]
+    n = adata.n_obs
     variances, embedding = np.zeros(n), np.zeros((n, N_EIGENVECTORS))
     sds = values.std(axis=0)
 

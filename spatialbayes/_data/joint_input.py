@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._runtime.blocks import gene_blocks
 from .._runtime.memory import check_memory
 from .._runtime.messages import quote, warn
-from .._runtime.tasks import run_tasks
-from .design import orthonormal_basis
 from .expression import Expression
+from .pooled import pooled_values
 from .size_factors import Depth
 
 #: With fewer locations for each gene than this, the prior decides much of the answer.
@@ -69,16 +69,10 @@ def joint_values(
             f"About {max(free // _LOCATIONS_PER_GENE, 2)} genes would suit them."
         )
 
-    def read(span: slice) -> np.ndarray:
-        return expression.read(genes[span])[0][:, : span.stop - span.start].astype(np.float64)
-
-    values = np.hstack(run_tasks(read, gene_blocks(n, q), n_jobs=n_jobs))
-    before = values.var(axis=0)
-    for section in expression.locations.sections:
-        basis = orthonormal_basis(expression.design.matrix[section])[:, 0 if center else 1 :]
-        values[section] -= basis @ (basis.T @ values[section])
+    each = sparse.eye_array(n, format="csr")
+    values = pooled_values(expression, genes, each, center=center, n_jobs=n_jobs)
     gram = values.T @ values
-    if (explained := gram.diagonal() < 1e-10 * n * before).any():
+    if (explained := gram.diagonal() == 0).any():
         raise ValueError(
             f"The covariates explain {quote(names[explained])} entirely. Leave those out."
         )

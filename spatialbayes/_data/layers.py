@@ -17,10 +17,8 @@ from .storage import OnDisk
 
 def _zeros(shape: tuple[int, int], dtype: np.dtype, streamed: bool) -> np.ndarray:
     """Allocate in memory or, for a matrix that is itself on disk, in a mapped scratch file."""
-    size, job = (
-        shape[0] * shape[1] * dtype.itemsize,
-        f"A dense layer of {shape[0]:,} × {shape[1]:,}",
-    )
+    size = shape[0] * shape[1] * dtype.itemsize
+    job = f"A dense layer of {shape[0]:,} × {shape[1]:,}"
     if not streamed or size < available_bytes() / 2:
         check_memory(size, job, "Subset the genes first. The tools need no such layer.")
         return np.zeros(shape, dtype)

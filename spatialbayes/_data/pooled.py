@@ -25,8 +25,10 @@ def pooled_values(
 
     def pool(span: slice) -> np.ndarray:
         block = expression.read(genes[span])[0][:, : span.stop - span.start].astype(np.float64)
+        before = block.var(axis=0)
         for rows, basis in bases:
             block[rows] -= basis @ (basis.T @ block[rows])
+        block[:, block.var(axis=0) < 1e-10 * before] = 0  # only rounding error is left
         return averaging @ block
 
     blocks = gene_blocks(len(expression.locations), len(genes))

@@ -13,10 +13,11 @@ from .._runtime.tasks import run_tasks
 from ..models.spatialde import Section, build_model
 from ..vecchia import bin_locations
 from ..vecchia._points import curve_order, snap
+from .annotations import obs_column
 from .design import orthonormal_basis
-from .locations import Locations, obs_column
+from .locations import Locations
 from .matrix import Matrix
-from .transforms import pearson_residuals
+from .pearson import pearson_residuals
 
 METHODS = ("robust", "total", "none")
 #: With fewer expressed genes than this, a total is their signal rather than the depth.

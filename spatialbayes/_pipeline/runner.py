@@ -15,8 +15,8 @@ import numpy as np
 from anndata import AnnData
 
 from .. import SpatialBayesWarning, get
+from .._report.chapters import describe
 from .._report.page import write_report
-from .._report.parts import describe
 from .._runtime.files import replacing
 from .._runtime.messages import one_line
 from ..io import read
@@ -145,10 +145,8 @@ class _Run:
         resumed = self.finished.get(name) == stamp
         if not resumed:
             print(f"{step.title}...", flush=True)
-            checkpoint, notes = (
-                self.folder / ".progress" / f"{name}-{self.stamp}-{stamp}.npz",
-                list[str](),
-            )
+            checkpoint = self.folder / ".progress" / f"{name}-{self.stamp}-{stamp}.npz"
+            notes = list[str]()
             with _noting(notes):
                 step.run(Context(adata, self.options, self.client, checkpoint))
             self.finished[name], self.record["notes"][name] = stamp, "\n".join(notes)

@@ -46,10 +46,8 @@ def _network(context: Context) -> None:
 
 
 def _enrichment(context: Context) -> None:
-    adata, keys = (
-        context.adata,
-        {"gene_modules": "enrichment", "expression_patterns": "pattern_enrichment"},
-    )
+    adata = context.adata
+    keys = {"gene_modules": "enrichment", "expression_patterns": "pattern_enrichment"}
     groupings = {column: key for column, key in keys.items() if column in adata.var}
     groupings = {
         column: key for column, key in groupings.items() if adata.var[column].nunique() > 1

@@ -20,10 +20,11 @@ from .._runtime.files import replacing
 from .._runtime.messages import one_line
 from ..pl._maps import Map, color_scale, draw_maps
 from ..pl._tissue import read_tissue
+from .chapters import describe, result_keys
 from .checks import Check, checks
 from .genes import gene_data
 from .methods import methods
-from .parts import Figure, Part, describe, result_keys
+from .parts import Figure, Part
 
 #: All pictures together take about this many bytes at most, before they are encoded as text.
 _PICTURE_BYTES = 8_000_000

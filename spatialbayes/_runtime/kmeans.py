@@ -12,10 +12,8 @@ def kmeans(
     centers = kmeans_plusplus(points, count, random_state=int(rng.integers(2**31)))[0]
     labels = np.full(len(points), -1)
     for _ in range(iterations):
-        before, labels = (
-            labels,
-            np.argmax(points @ centers.T - (centers**2).sum(axis=1) / 2, axis=1),
-        )
+        before = labels
+        labels = np.argmax(points @ centers.T - (centers**2).sum(axis=1) / 2, axis=1)
         if np.array_equal(before, labels):
             break
         sizes = np.bincount(labels, minlength=count)[:, None]

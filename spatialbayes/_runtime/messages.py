@@ -2,11 +2,9 @@
 
 import contextlib
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from inspect import currentframe
 from itertools import islice
-from math import inf
-from numbers import Real
 from pathlib import Path
 
 _INTERNAL = str(Path(__file__).parent.parent), contextlib.__file__
@@ -49,28 +47,3 @@ def one_line(error: object) -> str:
     # A KeyError prints its message in quotes.
     message = error.args[0] if isinstance(error, KeyError) and error.args else error
     return " ".join(str(message).split()) or type(error).__name__
-
-
-def check_choice(argument: str, value: object, choices: Collection[str]) -> None:
-    """Refuse a value that is not among an argument's choices."""
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"`{argument}` must be one of {quote(choices, 20)}, not {value!r}.")
-
-
-def check_count(argument: str, value: object, least: int = 1) -> None:
-    """Refuse a value that is not a whole number of at least `least`."""
-    index = getattr(value, "__index__", None)
-    if index is None or isinstance(value, bool) or index() < least:
-        raise ValueError(f"`{argument}` must be a whole number of at least {least}, not {value!r}.")
-
-
-def check_probability(argument: str, value: object) -> None:
-    """Refuse a value that is not strictly between 0 and 1."""
-    if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise ValueError(f"`{argument}` must be between 0 and 1, not {value!r}.")
-
-
-def check_positive(argument: str, value: object, *, infinite: bool = False) -> None:
-    """Refuse a value that is not a positive number."""
-    if not isinstance(value, Real) or not float(value) > 0 or (value == inf and not infinite):
-        raise ValueError(f"`{argument}` must be a positive number, not {value!r}.")

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from .checks import check_count
 from .jit import compiled
 from .jobs import Job, execution
-from .messages import check_count
 from .tasks import progress_bar
 
 State = TypeVar("State")

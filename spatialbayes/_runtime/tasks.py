@@ -11,7 +11,8 @@ from typing import Any, TypeVar
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller sees it)
 from threadpoolctl import ThreadpoolController
 
-from .messages import check_count, shows_progress
+from .checks import check_count
+from .messages import shows_progress
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._runtime.messages import check_count
+from .._runtime.checks import check_count
 from .._runtime.tasks import single_threaded_blas
 from ..vecchia import Kernel
 from ._fields import gaussian_field, numbered

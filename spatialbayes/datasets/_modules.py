@@ -7,7 +7,7 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._runtime.messages import check_count
+from .._runtime.checks import check_count
 from .._runtime.tasks import single_threaded_blas
 from ..vecchia import Kernel
 from ._fields import gaussian_field, numbered

@@ -5,7 +5,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._runtime.messages import check_count
+from .._runtime.checks import check_count
 from ._fields import numbered, smooth_field
 
 _CELL_SPACING = 10.0

@@ -7,7 +7,7 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._runtime.messages import check_choice, check_count
+from .._runtime.checks import check_choice, check_count
 from ._fields import numbered
 
 _SIDE = 16

@@ -1,10 +1,9 @@
 """Results in the forms that people work with."""
 
-from spatialbayes.get._gene_groups import enrichment, expression_patterns, gene_modules
-
 from ._boost_gp import boost_gp, denoised_expression
 from ._draws import diagnostics, draws
 from ._factors import domain_markers, factor_loadings, spatial_expression
+from ._gene_groups import enrichment, expression_patterns, gene_modules
 from ._joint import cell_correlations, coexpression_network, gene_correlations
 from ._spatial_de import spatial_de
 

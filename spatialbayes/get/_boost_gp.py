@@ -8,10 +8,11 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._data import count_results as results
+from .._data.annotations import obs_column
+from .._data.count_input import model_of, read_count_input
 from .._data.count_scan import scan_counts
 from .._data.count_sites import count_sites
 from .._data.genes import find_genes
-from .._data.locations import obs_column
 from .._data.results import present_genes, read_result
 from .._runtime.tasks import single_threaded_blas
 
@@ -66,11 +67,11 @@ def denoised_expression(
         # The stored size factors leave out the same locations as the tool's filters did.
         params = {**result["params"], "min_location_counts": 0}
         with single_threaded_blas():
-            expression = results.read_count_input(adata, params, f"{key}_size_factor", n_jobs)
+            expression = read_count_input(adata, params, f"{key}_size_factor", n_jobs)
             rows = expression.locations.rows
             shares = adata.obs[f"{key}_zero_inflation"].to_numpy()[rows]
             sites = count_sites(expression, depth[rows], shares)
-            model = results.model_of(expression, sites, params, n_jobs)
+            model = model_of(expression, sites, params, n_jobs)
             scan = scan_counts(
                 expression, model, positions, test=False, denoise=True, n_jobs=n_jobs
             )

@@ -10,7 +10,8 @@ from .._data.design import as_names
 from .._data.factors import interval, read_factors
 from .._data.genes import find_genes
 from .._data.results import present_genes, read_result
-from .._runtime.messages import check_count, check_probability, quote
+from .._runtime.checks import check_count, check_probability
+from .._runtime.messages import quote
 
 
 def spatial_expression(

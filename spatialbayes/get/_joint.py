@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._data.annotations import find_locations
 from .._data.joint import pair_table, read_cell_covariance
-from .._data.locations import find_locations
 from .._data.results import read_result
-from .._runtime.messages import check_probability
+from .._runtime.checks import check_probability
 from ..models.joint import KINDS
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from pathlib import Path
 from anndata import AnnData
 
 from .._data.calls import FilePath
-from .._runtime.messages import check_choice, check_count
+from .._runtime.checks import check_choice, check_count
 from ._imaging import read_imaging
 from ._rows import Dialect, is_table
 from ._sections import join_sections, section_names

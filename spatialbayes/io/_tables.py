@@ -73,16 +73,12 @@ def _genes_in(grid: Grid, across: float, down: float, places: Grid | None) -> Ge
 def _counts(grid: Grid, label: int, notes: set[int], genes_in: GenesIn) -> AnnData:
     """Read the columns that are neither the `label` nor `notes`."""
     columns = [k for k in range(len(grid.header)) if k != label and k not in notes]
-    across, down = (
-        pd.Index([grid.header[k] for k in columns], dtype=object),
-        pd.Index(grid.column(label)),
-    )
+    across = pd.Index([grid.header[k] for k in columns], dtype=object)
+    down = pd.Index(grid.column(label))
     if not columns:
         raise ValueError(f"{grid.path} has no column of counts. Name the table that holds them.")
-    values, annotations = (
-        grid.numbers(columns),
-        grid.frame(sorted(k for k in notes if grid.header[k])),
-    )
+    values = grid.numbers(columns)
+    annotations = grid.frame(sorted(k for k in notes if grid.header[k]))
     values, locations, genes = (
         (values.T, across, down) if genes_in == "rows" else (values, down, across)
     )

@@ -1,1 +1,1 @@
-"""One package for each method: arrays in, frozen dataclasses out."""
+"""One package for each method: arrays in, frozen dataclasses out. All of it is private."""

@@ -1,11 +1,10 @@
 """A plot for every result. Each takes `ax` and `show`, and returns its axes."""
 
-from spatialbayes.pl._gene_groups import enrichment, expression_patterns, gene_modules
-
 from ._boost_gp import boost_gp, boost_gp_agreement, denoised_expression, zero_inflation
 from ._cells import cell_correlations, cluster_elbows, correlation_by_distance, covariance_clusters
 from ._domains import domain_markers, spatial_domains
 from ._factors import factor_loadings, spatial_factors
+from ._gene_groups import enrichment, expression_patterns, gene_modules
 from ._network import coexpression_network, gene_correlations
 from ._spatial_de import spatial_de, spatial_de_qq
 from ._spatial_genes import spatial_genes

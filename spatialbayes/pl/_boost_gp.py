@@ -13,7 +13,7 @@ from .._data.design import as_names
 from .._data.display import display_values
 from .._data.genes import find_genes
 from .._data.results import read_result
-from .._runtime.messages import check_count
+from .._runtime.checks import check_count
 from ._maps import Map, color_scale, draw_maps
 from ._style import BLUE, GREEN, GREY, ORANGE, AxesLike, chart, finish, label_points, legend_above
 from ._tissue import read_tissue
@@ -151,12 +151,10 @@ def boost_gp_agreement(
     if table.empty:
         raise ValueError("No gene has a result from both tests. Run them on the same genes.")
     other, axes = other.loc[table.index], chart(ax)
-    x, y, ours, theirs = (
-        -other["log10_pval"],
-        table["log_bf"],
-        table["selected"],
-        other["qval"] < fdr,
-    )
+    x = -other["log10_pval"]
+    y = table["log_bf"]
+    ours = table["selected"]
+    theirs = other["qval"] < fdr
     groups = {
         "neither": (~ours & ~theirs, GREY),
         "both": (ours & theirs, BLUE),

@@ -9,9 +9,10 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from .. import get
+from .._data.annotations import find_locations
 from .._data.joint import TOOL, read_cell_covariance
 from .._data.labels import palette
-from .._data.locations import find_locations, read_coordinates, read_sections
+from .._data.locations import read_coordinates, read_sections
 from .._data.results import read_result
 from ._maps import Map, draw_clusters, draw_maps, map_panels
 from ._style import BLUE, ORANGE, AxesLike, chart, finish, legend_above, panels, plain

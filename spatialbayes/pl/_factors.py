@@ -8,7 +8,7 @@ from scipy import stats
 
 from .. import get
 from .._data.results import read_result
-from .._runtime.messages import check_count
+from .._runtime.checks import check_count
 from ._maps import Map, color_scale, draw_maps
 from ._style import BLUE, RED, AxesLike, chosen_numbers, finish, interval_bars, panels
 from ._tissue import read_tissue

@@ -12,7 +12,7 @@ from matplotlib.colors import Normalize
 from .. import get
 from .._data.display import display_values
 from .._data.results import read_result
-from .._runtime.messages import check_count
+from .._runtime.checks import check_count
 from ._maps import Map, add_color_bar, color_scale, draw_maps
 from ._style import AxesLike, chart, chosen_numbers, finish, plain
 from ._tissue import read_tissue

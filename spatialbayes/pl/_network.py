@@ -12,7 +12,7 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 
 from .. import get
 from .._data.joint import pair_table
-from .._runtime.messages import check_choice
+from .._runtime.checks import check_choice
 from ..models.joint import KINDS
 from ._style import BLUE, GREY, ORANGE, RED, chart, finish, label_points, legend_above, plain
 

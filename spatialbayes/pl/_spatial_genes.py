@@ -9,7 +9,7 @@ from .. import get
 from .._data.design import as_names
 from .._data.display import display_values
 from .._data.results import read_result
-from .._runtime.messages import check_count
+from .._runtime.checks import check_count
 from ._maps import Map, color_scale, draw_maps
 from ._style import AxesLike
 from ._tissue import read_tissue

@@ -72,7 +72,8 @@ class Section:
 
     def add_bars(self, ax: Axes, length_scale: float | None = None, symbol: str = "ℓ") -> None:
         """Add a scale bar below the map, and beside it a bar as long as `length_scale`."""
-        width = float(bounding_box(self.coords)[1].max()) or 1.0
+        sides = bounding_box(self.coords)[1]
+        width = float(min(sides.max(), 2.4 * (sides[0] + 2 * self.spacing))) or 1.0
         power = 10 ** np.floor(np.log10(width / 4))
         round_length = power * max(step for step in (1, 2, 5) if step * power <= width / 4 * 1.001)
         bars = [] if self.is_line else [(round_length, f"{round_length:g}", "black", 0, "left")]

@@ -9,7 +9,7 @@ from .._data.calls import tool
 from .._data.deviance import Family, gene_deviances
 from .._data.matrix import read_counts
 from .._data.slots import record, write_slots
-from .._runtime.messages import check_choice, check_count
+from .._runtime.checks import check_choice, check_count
 
 
 @tool

@@ -11,7 +11,7 @@ from .._data.deviance import Family, Kind, null_residuals
 from .._data.layers import dense_layer
 from .._data.matrix import read_counts
 from .._data.slots import record, result_key, write_slots
-from .._runtime.messages import check_choice
+from .._runtime.checks import check_choice
 
 
 @tool

@@ -10,7 +10,7 @@ from .._data.locations import read_locations
 from .._data.matrix import read_counts
 from .._data.size_factors import read_depth
 from .._data.slots import record, result_key, write_slots
-from .._runtime.messages import check_choice
+from .._runtime.checks import check_choice
 
 
 @tool

@@ -1,14 +1,13 @@
 """Tools: fit a model to an AnnData and write back its results."""
 
-from spatialbayes.tl._classify_patterns import classify_patterns
-from spatialbayes.tl._enrichment import enrichment
-from spatialbayes.tl._expression_patterns import expression_patterns
-from spatialbayes.tl._gene_modules import gene_modules
-
 from ._boost_gp import boost_gp
+from ._classify_patterns import classify_patterns
 from ._coexpression_network import coexpression_network
 from ._covariance_clusters import covariance_clusters
 from ._domain_markers import domain_markers
+from ._enrichment import enrichment
+from ._expression_patterns import expression_patterns
+from ._gene_modules import gene_modules
 from ._joint_covariance import joint_covariance
 from ._spatial_de import spatial_de
 from ._spatial_domains import spatial_domains

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._runtime.messages import check_choice
+from .._runtime.checks import check_choice
 
 Preset = Literal["default", "published"]
 

@@ -10,16 +10,17 @@ from numpy.typing import ArrayLike
 
 from .._data import count_results as results
 from .._data.calls import FilePath, tool
+from .._data.count_input import model_of, priors_of, read_count_input
 from .._data.count_results import Selection
 from .._data.count_scan import Scan, scan_counts
 from .._data.count_sites import fit_zero_model
-from .._data.design import as_names
-from .._data.expression import FAILED, OK
+from .._data.expression import FAILED, OK, Source
 from .._data.genes import select_genes
 from .._data.posterior import sampler_entries
 from .._data.results import differing_settings, read_result
 from .._data.slots import record, result_key, write_slots
-from .._runtime.messages import check_choice, check_count, check_probability, info, quote, warn
+from .._runtime.checks import check_choice, check_count, check_probability
+from .._runtime.messages import info, quote, warn
 from .._runtime.sampling import Schedule
 from ._arguments import Preset, apply_preset, checked_prior, checked_scales, resolve_seed
 
@@ -190,10 +191,7 @@ def boost_gp(
     params: dict[str, Any] = _checked(apply_preset(_PRESETS, preset, **given)) | {
         "method": method,
         "preset": preset,
-        "layer": layer,
-        "covariates": as_names(covariates) or None,
-        "spatial_key": spatial_key,
-        "library_key": library_key,
+        **Source(layer, spatial_key, library_key, covariates).params,
         "fdr": fdr,
         "rng": resolve_seed(rng),
     }
@@ -203,17 +201,17 @@ def boost_gp(
     chosen = select_genes(adata, genes, mask_var)
     stored = _table_to_refine(adata, key, params) if refine else None
 
-    expression = results.read_count_input(adata, params, params["size_factors"], n_jobs)
+    expression = read_count_input(adata, params, params["size_factors"], n_jobs)
     rows = expression.locations.rows
     info(f"fitting {len(chosen)} genes at {len(rows)} locations ({method})")
     zero_model = fit_zero_model(
         expression,
-        results.priors_of(params),
+        priors_of(params),
         params["zero_prior"],
         restore_depth=params["size_factors"] == "robust" and expression.depth_is_a_total,
         n_jobs=n_jobs,
     )
-    model = results.model_of(expression, zero_model.sites, params, n_jobs)
+    model = model_of(expression, zero_model.sites, params, n_jobs)
     sampling = (zero_model, schedule) if method == "mcmc" else None
     scan = scan_counts(expression, model, chosen, denoise=denoise, sampling=sampling, n_jobs=n_jobs)
     names = adata.var_names[chosen]

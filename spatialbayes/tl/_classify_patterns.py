@@ -16,7 +16,8 @@ from .._data.pooled import pooled_values
 from .._data.prerequisites import check_inherited, merge_slots, with_prerequisite
 from .._data.results import read_result
 from .._data.slots import write_slots
-from .._runtime.messages import check_choice, info, warn
+from .._runtime.checks import check_choice
+from .._runtime.messages import info, warn
 from ..models.spatialde.classes import CLASSES, build_views, classify
 from ._arguments import Preset, apply_preset
 from ._spatial_de import spatial_de
@@ -104,9 +105,7 @@ def classify_patterns(
             Source.of(params),
             size_factors=params["size_factors"],
             transform=params["transform"],
-            count_transform="pearson",
             filters=Filters(params["min_gene_counts"], params["min_location_counts"]),
-            keep_small_sections=False,
             n_jobs=n_jobs,
         )
         views = build_views(expression.locations.coords, expression.locations.sections)

@@ -11,7 +11,7 @@ from .._data.calls import tool
 from .._data.joint import pair_table
 from .._data.prerequisites import merge_slots, with_prerequisite
 from .._data.slots import record, result_key, write_slots
-from .._runtime.messages import check_choice, check_probability
+from .._runtime.checks import check_choice, check_probability
 from .._runtime.significance import bayesian_qvalues
 from ..models.joint import edge_probabilities
 from ._arguments import Preset, apply_preset

@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._data.annotations import read_embedding
 from .._data.calls import tool
 from .._data.joint import TOOL
 from .._data.labels import label_colors, ranked_labels
-from .._data.locations import read_embedding, read_locations
+from .._data.locations import read_locations
 from .._data.prerequisites import merge_slots, with_prerequisite
 from .._data.results import read_result
 from .._data.slots import record, result_key, write_slots
-from .._runtime.messages import check_count, warn
+from .._runtime.checks import check_count
+from .._runtime.messages import warn
 from ..models.joint import cluster_sections
 from ._arguments import resolve_seed
 from ._joint_covariance import joint_covariance
@@ -70,10 +72,8 @@ def covariance_clusters(
     work, gained = with_prerequisite(
         adata, covariance_key, joint_covariance, rng=seed, n_jobs=n_jobs
     )
-    joint, embedding = (
-        read_result(work, covariance_key, TOOL),
-        read_embedding(work, f"X_{covariance_key}"),
-    )
+    joint = read_result(work, covariance_key, TOOL)
+    embedding = read_embedding(work, f"X_{covariance_key}")
     geometry = {name: joint["params"].get(name) for name in ("spatial_key", "library_key")}
     locations = read_locations(adata, **geometry)
     locations = locations.subset(

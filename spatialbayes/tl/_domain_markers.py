@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._data.annotations import obs_column
 from .._data.calls import tool
 from .._data.factors import interval, read_factors
-from .._data.locations import obs_column
 from .._data.slots import record, result_key, stored_entry, write_slots
-from .._runtime.messages import check_probability
+from .._runtime.checks import check_probability
 from .._runtime.tasks import run_tasks
 
 #: The spread within a domain is taken over at most about this many of its locations.

@@ -11,7 +11,8 @@ from scipy import stats
 from .._data.calls import tool
 from .._data.groupings import Grouping, read_grouping
 from .._data.slots import record, result_key, stored_entry, write_slots
-from .._runtime.messages import check_choice, info, quote, warn
+from .._runtime.checks import check_choice
+from .._runtime.messages import info, quote, warn
 from .._runtime.significance import adjust_pvalues
 from ..io._gene_sets import GeneSets, read_gene_sets
 

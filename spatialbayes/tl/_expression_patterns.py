@@ -9,14 +9,13 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._data.calls import tool
-from .._data.expression import Filters, Source, Transform, read_expression
+from .._data.expression import Source, Transform, read_expression
 from .._data.field_problem import field_problem
-from .._data.graph import read_graph
 from .._data.labels import gene_labels, label_colors
-from .._data.locations import read_locations
 from .._data.screen import choose_genes
 from .._data.slots import by_gene, record, result_key, write_slots
-from .._runtime.messages import check_choice, check_count, check_positive, info, warn
+from .._runtime.checks import check_choice, check_count, check_positive
+from .._runtime.messages import info, warn
 from ..models.patterns import Settings, fit_patterns
 from ._arguments import Preset, apply_preset, resolve_seed
 
@@ -121,7 +120,6 @@ def expression_patterns(
         transform=transform,
         count_transform=chosen.pop("count_transform"),
         size_factors=size_factors,
-        filters=Filters(gene_locations=3),
         keep_small_sections=True,
         n_jobs=n_jobs,
     )
@@ -133,9 +131,7 @@ def expression_patterns(
             f"`n_patterns` is {n_patterns}, but there are only {len(positions)} genes to group. "
             "Ask for fewer, or name more with `genes=`."
         )
-    graph = read_graph(adata, n_neighbors, spatial_key, library_key, n_jobs)
-    everywhere = read_locations(adata, spatial_key, library_key)
-    problem, rows = field_problem(expression, everywhere, graph, positions, n_jobs)
+    problem, rows = field_problem(adata, expression, positions, n_neighbors, n_jobs)
     settings = Settings(n_patterns, length_scale, chosen["kernel"], chosen["amplitudes"], n_starts)
     fit = fit_patterns(problem, settings, seed, n_jobs)
 

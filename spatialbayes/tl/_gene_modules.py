@@ -8,11 +8,13 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._data.calls import tool
-from .._data.expression import Filters, Source, Transform, read_expression
-from .._data.modules import module_input, module_slots
+from .._data.expression import Source, Transform, read_expression
+from .._data.module_input import module_input
+from .._data.modules import module_slots
 from .._data.screen import choose_genes
 from .._data.slots import result_key, write_slots
-from .._runtime.messages import check_choice, check_count, check_positive, info, warn
+from .._runtime.checks import check_choice, check_count, check_positive
+from .._runtime.messages import info, warn
 from ..models.srgmm import fit_modules
 from ._arguments import Preset, apply_preset, resolve_seed
 
@@ -154,8 +156,6 @@ def gene_modules(
         transform=transform,
         count_transform=chosen.pop("count_transform"),
         size_factors=size_factors,
-        filters=Filters(gene_locations=3),
-        keep_small_sections=False,
         n_jobs=n_jobs,
     )
     positions = choose_genes(

@@ -14,7 +14,7 @@ from .._data.joint import joint_slots
 from .._data.joint_input import joint_values, without_closure
 from .._data.screen import choose_genes
 from .._data.slots import result_key, write_slots
-from .._runtime.messages import check_count
+from .._runtime.checks import check_count
 from .._runtime.sampling import Schedule
 from ..models.joint import Settings, fit_joint
 from ._arguments import Preset, apply_preset, resolve_seed

@@ -12,7 +12,8 @@ from .._data.expression import Filters, Source, Transform, read_expression
 from .._data.gene_scan import analyze_total_counts, model_sections, scan_genes
 from .._data.genes import select_genes
 from .._data.slots import record, result_key, write_slots
-from .._runtime.messages import check_choice, check_count, check_probability, info
+from .._runtime.checks import check_choice, check_count, check_probability
+from .._runtime.messages import info
 from .._runtime.significance import adjust_pvalues
 from ..models.spatialde import build_model
 from ._arguments import Preset, apply_preset, checked_scales, resolve_seed
@@ -179,7 +180,6 @@ def spatial_de(
         count_transform=settings.pop("count_transform"),
         size_factors=settings["size_factors"],
         filters=Filters(*least.values()),
-        keep_small_sections=False,
         n_jobs=n_jobs,
     )
     sections = model_sections(expression)

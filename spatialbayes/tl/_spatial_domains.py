@@ -5,13 +5,15 @@ from typing import Any, Literal
 import numpy as np
 from anndata import AnnData
 
+from .._data.annotations import read_embedding
 from .._data.calls import tool
 from .._data.factors import read_factors
 from .._data.labels import label_colors, ranked_labels
-from .._data.locations import read_embedding, read_locations
+from .._data.locations import read_locations
 from .._data.prerequisites import check_inherited, merge_slots, with_prerequisite
 from .._data.slots import record, result_key, write_slots
-from .._runtime.messages import check_choice, check_count, warn
+from .._runtime.checks import check_choice, check_count
+from .._runtime.messages import warn
 from ..models.domains import Settings, Tissue, fit_domains
 from ._arguments import Preset, apply_preset, resolve_seed
 from ._spatial_factors import spatial_factors

@@ -8,14 +8,13 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._data.calls import FilePath, tool
-from .._data.expression import Filters, Source, Transform, read_expression
+from .._data.expression import Source, Transform, read_expression
 from .._data.factors import factor_slots
 from .._data.field_problem import field_problem
-from .._data.graph import read_graph
-from .._data.locations import read_locations
 from .._data.screen import choose_genes
 from .._data.slots import result_key, write_slots
-from .._runtime.messages import check_choice, check_count, info
+from .._runtime.checks import check_choice, check_count
+from .._runtime.messages import info
 from .._runtime.sampling import Schedule
 from ..models.projmc2 import MatrixNormal, Settings, fit_factors
 from ._arguments import Preset, apply_preset, resolve_seed
@@ -179,9 +178,7 @@ def spatial_factors(
         adata,
         Source(layer, spatial_key, library_key, covariates),
         transform=transform,
-        count_transform="pearson",
         size_factors=chosen["size_factors"],
-        filters=Filters(gene_locations=3),
         keep_small_sections=True,
         n_jobs=n_jobs,
     )
@@ -195,9 +192,7 @@ def spatial_factors(
         most=_MOST_GENES,
         n_jobs=n_jobs,
     )
-    graph = read_graph(adata, chosen["n_neighbors"], spatial_key, library_key, n_jobs)
-    everywhere = read_locations(adata, spatial_key, library_key)
-    problem, rows = field_problem(expression, everywhere, graph, positions, n_jobs)
+    problem, rows = field_problem(adata, expression, positions, chosen["n_neighbors"], n_jobs)
     fit = fit_factors(problem, settings, schedule, n_jobs)
     info(
         f"{len(fit.ranges)} spatial and {fit.n_nonspatial} other factors of {len(positions)} genes"

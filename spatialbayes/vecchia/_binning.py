@@ -56,7 +56,10 @@ def pool(points: np.ndarray, counts: np.ndarray, origin: np.ndarray, width: floa
     if np.prod(sides + 1) < 2.0**62:
         shape = tuple(int(side) + 1 for side in sides)
         keys = np.ravel_multi_index(tuple((cells - low).astype(np.int64).T), shape)
-        labels = np.unique(keys, return_inverse=True)[1]
+        if np.prod(shape) <= 16 * len(keys):  # counting is quicker than sorting
+            labels = (np.cumsum(np.bincount(keys) > 0) - 1)[keys]
+        else:
+            labels = np.unique(keys, return_inverse=True)[1]
     else:
         labels = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
     pooled = np.bincount(labels, counts)

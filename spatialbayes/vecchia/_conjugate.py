@@ -11,7 +11,7 @@ from scipy import optimize
 from scipy.linalg import solve_triangular
 
 from .._runtime.blocks import as_block
-from .._runtime.messages import check_count
+from .._runtime.checks import check_count
 from ._factor import Factor
 from ._graph import NeighborGraph
 from ._regressions import (

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 from scipy.spatial.distance import cdist
 
-from .._runtime.messages import check_choice
+from .._runtime.checks import check_choice
 from ._points import as_points
 
 KernelName = Literal["exponential", "matern", "squared_exponential", "linear", "periodic"]

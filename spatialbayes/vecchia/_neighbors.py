@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._runtime.checks import check_count
 from .._runtime.jit import compiled
-from .._runtime.messages import check_count
 from .._runtime.tasks import run_tasks, spans
 from ._points import as_points
 from ._tree import LEFT, MAX_DEPTH, PARENT, START, STOP, box_distance, build_tree, point_distance

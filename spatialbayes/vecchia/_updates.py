@@ -20,7 +20,7 @@ class MovingPosterior:
 
     def __init__(self, posterior: ConjugatePosterior, prior: RegressionPrior, mean: float) -> None:
         self.neighbors, self.mean = posterior.graph.neighbors, mean
-        self.shape, self.lower = posterior.shape, posterior._lower.copy()
+        self.shape, self.lower, self._owned = posterior.shape, posterior._lower, False
         self.rates = np.resize(posterior.rates, len(prior.means))
         self.floors = (prior.shape - 1) * prior.means
 
@@ -39,6 +39,8 @@ class MovingPosterior:
 
     def move(self, values: np.ndarray, sign: float) -> None:
         """Add a replicate (sign 1), or remove it (−1)."""
+        if not self._owned:  # the factors are large, and often nothing moves
+            self.lower, self._owned = self.lower.copy(), True
         state = self.neighbors, self.lower, self.rates, self.floors
         _rank_one(*state, values - self.mean, sign)
         self.shape += sign / 2

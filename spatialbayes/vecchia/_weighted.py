@@ -76,10 +76,8 @@ def solve_weighted(
                 at += _ONE + _ONE
                 third, fourth = simd.fill(own[at], LANES), simd.fill(own[at + _ONE], LANES)
                 for c in range(b):
-                    entry, below = (
-                        simd.load(lower, c * stride + b * LANES, LANES),
-                        c * stride + a * LANES,
-                    )
+                    entry = simd.load(lower, c * stride + b * LANES, LANES)
+                    below = c * stride + a * LANES
                     first -= entry * simd.load(lower, below, LANES)
                     second -= entry * simd.load(lower, below + LANES, LANES)
                     third -= entry * simd.load(lower, below + 2 * LANES, LANES)

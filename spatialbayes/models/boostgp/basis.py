@@ -4,12 +4,12 @@ Small sections are exact. In large ones the field is constant on bins, and indep
 tiles of bins, which keeps time and memory linear.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._runtime.tasks import run_tasks
+from ...vecchia._binning import equal_groups
 from .problem import Priors, Tissue
 from .scales import SMALL_SECTION, binned_sections
 
@@ -46,21 +46,14 @@ def kernel_root(matrix: np.ndarray, cut: float) -> np.ndarray:
     return vectors[:, spectrum > cut] * np.sqrt(spectrum[spectrum > cut])
 
 
-def _halves(points: np.ndarray, members: np.ndarray, most: int) -> Iterator[np.ndarray]:
-    if len(members) <= most:
-        yield members
-        return
-    along = points[members, np.ptp(points[members], axis=0).argmax()]
-    for half in np.array_split(members[np.argsort(along, kind="stable")], 2):
-        yield from _halves(points, half, most)
-
-
 def _tiles(tissue: Tissue, length_scale: float) -> tuple[np.ndarray, list[np.ndarray]]:
     labels, roots, start = np.empty(len(tissue.coords), np.int32), [], 0
     for rows, bins, kernel in binned_sections(tissue, length_scale, exact_if_small=True):
         small = len(bins.labels) <= SMALL_SECTION
         most, cut = (SMALL_SECTION, 1e-7) if small else (_TILE_BINS, 1e-3)
-        tiles = list(_halves(bins.centers, np.arange(len(bins.counts)), most))
+        count = -(-len(bins.counts) // most)
+        own = equal_groups(bins.centers, [slice(0, len(bins.counts))], count).labels
+        tiles = [np.flatnonzero(own == tile) for tile in range(count)]
         labels[rows] = start + np.argsort(np.concatenate(tiles))[bins.labels]
         roots += [kernel_root(kernel(bins.centers[tile]), cut) for tile in tiles]
         start += len(bins.counts)

@@ -48,19 +48,15 @@ def log_likelihood(
             rest += target.repeats[gene, k] * (math.lgamma(count + size) - base - count * log_size)
     total, precision = simd.fill(0.0, LANES), math.exp(-log_variance)
     for i in range(0, width, LANES):
-        counts, share = (
-            simd.load(target.counts, gene * width + i, LANES),
-            simd.load(inflation, i, LANES),
-        )
+        counts = simd.load(target.counts, gene * width + i, LANES)
+        share = simd.load(inflation, i, LANES)
         log_mean = simd.load(fields, LOG_MEAN * width + i, LANES) + simd.load(
             target.offset, i, LANES
         )
         own = _site(counts, log_mean, log_size, share)
         if model == target.white_model:
-            field, shift = (
-                simd.load(fields, FIELD * width + i, LANES),
-                simd.load(fields, MIRROR * width + i, LANES),
-            )
+            field = simd.load(fields, FIELD * width + i, LANES)
+            shift = simd.load(fields, MIRROR * width + i, LANES)
             other = _site(counts, log_mean + shift, log_size, share)
             ratio = exp(other - own - shift * (field + shift * 0.5) * precision)
             simd.store(each, i, ratio / (ratio + 1.0))
@@ -77,8 +73,6 @@ def extra_zero_probabilities(
     """Write each location's probability that a zero there is an extra one."""
     for i in range(0, len(out), LANES):
         odds = exp(simd.load(log_mean, i, LANES) + simd.load(target.offset, i, LANES) - log_size)
-        share, true_zero = (
-            simd.load(inflation, i, LANES),
-            exp(log(odds + 1.0) * -math.exp(log_size)),
-        )
+        share = simd.load(inflation, i, LANES)
+        true_zero = exp(log(odds + 1.0) * -math.exp(log_size))
         simd.store(out, i, share / (share + (1.0 - share) * true_zero))

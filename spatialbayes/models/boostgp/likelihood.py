@@ -104,11 +104,9 @@ def expand(
                 plain = plain * share
                 bend, twice = plain - doubt * pull * pull, twice * share + doubt * by_size * by_size
                 pull, by_size = pull * share, by_size * share
-            value, first, second = (
-                value + term * mass,
-                first + by_size * mass,
-                second + twice * mass,
-            )
+            value = value + term * mass
+            first = first + by_size * mass
+            second = second + twice * mass
             slope, curvature = slope + (count - pull) * mass, curvature + bend * mass
             least, skew = least + plain * mass, skew + bend * (mass * point)
         curvature = max(curvature, least * _LEAST_CURVATURE + 1e-8)

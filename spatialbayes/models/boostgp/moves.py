@@ -47,10 +47,8 @@ def propose(
     flat = cells.ravel()
     while index < last and left >= flat[index]:
         left, index = left - flat[index], index + 1
-    model, log_variance = (
-        index // n_cells,
-        low + (high - low) * (index % n_cells + rng.random()) / n_cells,
-    )
+    model = index // n_cells
+    log_variance = low + (high - low) * (index % n_cells + rng.random()) / n_cells
     center, scale = _size_proposal(target, gene, model, log_variance)
     share = min(max(rng.random(), 1e-300), 1 - 1e-16)
     if rng.random() < _UNIFORM_SHARE:
@@ -63,10 +61,8 @@ def propose(
 def _size_proposal(
     target: Target, gene: int, model: int, log_variance: float
 ) -> tuple[float, float]:
-    (lane, upper), centers = (
-        between_lanes(target.priors, log_variance),
-        target.proposals.log_size[gene, model],
-    )
+    lane, upper = between_lanes(target.priors, log_variance)
+    centers = target.proposals.log_size[gene, model]
     # A field with short range trades σ² against 1/φ, one for one.
     center = -math.log(
         (1 - upper) * math.exp(-centers[lane]) + upper * math.exp(-centers[lane + 1])

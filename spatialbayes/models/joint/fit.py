@@ -52,10 +52,8 @@ def fit_joint(
     dimensions = int(np.count_nonzero(np.ptp(coords, axis=0)))
     regressions = Regressions(graph, ranks, dimensions)
     sampler = build_sampler(values, regressions, settings.shrink, schedule.seed)
-    weights, differ = (
-        sampler.initial.weights,
-        settings.equalize and genes_differ(values, graph.neighbors),
-    )
+    weights = sampler.initial.weights
+    differ = settings.equalize and genes_differ(values, graph.neighbors)
     if differ:
         # Filtering is for the genes' sake; the cells keep the estimate from their real values.
         values = equalized(values, graph.neighbors, nearby(coords, sections, _AROUND))

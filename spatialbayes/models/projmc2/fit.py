@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..._runtime.messages import check_count
+from ..._runtime.checks import check_count
 from ..._runtime.sampling import Posterior, Schedule, run_chains
 from ...vecchia import Kernel
 from ...vecchia._fields import SolverError, field_prior

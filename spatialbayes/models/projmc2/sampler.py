@@ -183,10 +183,8 @@ class FactorSampler:
         """Return the aligned spatial part, and each gene's variances."""
         k, genes = self.initial.n_spatial, self.traced_genes
         turn = self._alignment(state.loadings[:k], state.reference, state.noise_variance)
-        loadings, factors = (
-            turn @ state.loadings[:k],
-            state.factors[:, :k] @ turn.T.astype(np.float32),
-        )
+        loadings = turn @ state.loadings[:k]
+        factors = state.factors[:, :k] @ turn.T.astype(np.float32)
         by_gene = {
             "loadings": loadings,
             "coefficients": state.coefficients,

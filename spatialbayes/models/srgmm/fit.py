@@ -9,7 +9,7 @@ from scipy.special import softmax
 from ..._runtime.blocks import as_block
 from ..._runtime.jobs import Job
 from ..._runtime.simd import GENES
-from ..._runtime.tasks import run_tasks
+from ..._runtime.tasks import run_tasks, spans
 from ...vecchia._updates import MovingPosterior
 from .module import Genes, Module, fit_module
 from .starts import first_labels, split_labels
@@ -49,45 +49,61 @@ def labels_of(modules: list[Module]) -> np.ndarray:
 
 
 def sweep(
-    genes: Genes, modules: list[Module], rng: np.random.Generator | None, *, move: bool = True
-) -> tuple[np.ndarray, np.ndarray]:
+    genes: Genes,
+    modules: list[Module],
+    rng: np.random.Generator | None,
+    active: np.ndarray | None = None,
+) -> np.ndarray:
     """Draw each gene's label given the others' (the SE step); without `rng`, take the likeliest.
 
-    Return the labels and the log weights that they were drawn from.
+    Only the genes at the positions `active` may move; by default all.
     """
-    labels = np.pad(labels_of(modules), (0, -genes.count % GENES), constant_values=-1)
-    moving = [MovingPosterior(m.posterior, m.prior, m.mean) for m in modules]
-    log_shares = np.log([module.members.mean() for module in modules])
-    log_weights = np.empty((genes.count, len(modules)))
-    noise = np.zeros(log_weights.shape) if rng is None else rng.gumbel(size=log_weights.shape)
+    labels, active = labels_of(modules), np.arange(genes.count) if active is None else active
+    moving = [MovingPosterior(module.posterior, module.prior, module.mean) for module in modules]
+    biases = np.log([module.members.mean() for module in modules]) + np.zeros((genes.count, 1))
+    biases += 0 if rng is None else rng.gumbel(size=biases.shape)
     densities = np.empty((GENES, len(modules)))
-    for first in range(0, genes.count, GENES):
+    for span in spans(len(active), GENES):
         # A whole vector of genes is predicted at once, and again by the modules that a move alters.
-        stale, block = (
-            list(range(len(modules))),
-            as_block(genes.block[:, first : first + GENES], np.float64),
-        )
-        for gene in range(first, min(first + GENES, genes.count)):
+        stale, own = list(range(len(modules))), np.resize(active[span], GENES)
+        block = as_block(genes.block.take(own, axis=1), np.float64)
+        for column, gene in enumerate(active[span]):
             for k in stale:
-                inside = labels[first : first + GENES] == k
-                densities[:, k] = moving[k].log_predictive(block, inside)
-            log_weights[gene], stale = densities[gene - first] + log_shares, []
-            old, new = labels[gene], int(np.argmax(log_weights[gene] + noise[gene]))
-            if move and new != old:
-                moving[old].move(block[:, gene - first], -1.0)
-                moving[new].move(block[:, gene - first], 1.0)
+                densities[:, k] = moving[k].log_predictive(block, labels[own] == k)
+            old, new, stale = labels[gene], int(np.argmax(densities[column] + biases[gene])), []
+            if new != old:
+                moving[old].move(block[:, column], -1.0)
+                moving[new].move(block[:, column], 1.0)
                 labels[gene], stale = new, [old, new]
-    return labels[: genes.count], log_weights
+    return labels
 
 
-def maximize(genes: Genes, labels: np.ndarray, before: list[Module] | None) -> list[Module]:
+def maximize(
+    genes: Genes, labels: np.ndarray, before: list[Module] | None, n_jobs: int | None = 1
+) -> list[Module]:
     """Fit every module that has genes left (the M step)."""
-    modules = []
-    for k in np.unique(labels):
+
+    def refit(k: int) -> Module:
         members, old = labels == k, before[k] if before else None
         same = old is not None and np.array_equal(old.members, members)
-        modules.append(old if old and same else fit_module(genes, members, old))
-    return modules
+        return old if old and same else fit_module(genes, members, old)
+
+    return run_tasks(refit, list(np.unique(labels)), n_jobs=n_jobs)
+
+
+def log_weights(genes: Genes, modules: list[Module], n_jobs: int | None) -> np.ndarray:
+    """Return each gene's log weight for each module, given the labels of all other genes."""
+    fixed = [MovingPosterior(module.posterior, module.prior, module.mean) for module in modules]
+    inside = np.pad([module.members for module in modules], [(0, 0), (0, -genes.count % GENES)])
+
+    def predict(span: slice) -> list[np.ndarray]:
+        block = as_block(genes.block[:, span], np.float64)
+        return [
+            one.log_predictive(block, own[span]) for one, own in zip(fixed, inside, strict=True)
+        ]
+
+    densities = np.hstack(run_tasks(predict, spans(inside.shape[1], GENES), n_jobs=n_jobs))
+    return densities.T[: genes.count] + np.log([module.members.mean() for module in modules])
 
 
 def _climb(
@@ -96,7 +112,7 @@ def _climb(
     best = modules = maximize(genes, labels, None)
     waited = 0
     for _ in range(max_iter if len(modules) > 1 else 0):
-        labels = sweep(genes, modules, rng)[0]
+        labels = sweep(genes, modules, rng)
         moved, modules = np.mean(labels != labels_of(modules)), maximize(genes, labels, modules)
         improved = score(genes, modules) > score(genes, best)
         best, waited = (modules, 0) if improved else (best, waited + 1)
@@ -127,10 +143,11 @@ def _polished(genes: Genes, modules: list[Module], n_jobs: int | None) -> list[M
     refit = partial(fit_module, genes, final=True)
     modules = run_tasks(lambda module: refit(module.members, module), modules, n_jobs=n_jobs)
     for _ in range(_GREEDY_SWEEPS if len(modules) > 1 else 0):
-        labels = sweep(genes, modules, None)[0]
-        if np.array_equal(labels, labels_of(modules)):
+        unsettled = log_weights(genes, modules, n_jobs).argmax(axis=1) != labels_of(modules)
+        if not unsettled.any():
             break
-        modules = maximize(genes, labels, modules)
+        labels = sweep(genes, modules, None, np.flatnonzero(unsettled))
+        modules = maximize(genes, labels, modules, n_jobs)
     return modules
 
 
@@ -163,4 +180,4 @@ def fit_modules(
         if better(modules, len(best)):
             best, scores[len(best)] = modules, score(genes, modules)
     best.sort(key=lambda module: -int(module.members.sum()))
-    return Mixture(best, softmax(sweep(genes, best, None, move=False)[1], axis=1), scores)
+    return Mixture(best, softmax(log_weights(genes, best, n_jobs), axis=1), scores)

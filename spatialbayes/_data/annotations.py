@@ -1,0 +1,65 @@
+"""What users name in `obs` and `obsm`: columns, embeddings and locations."""
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from .._runtime.messages import quote
+
+
+def obs_column(adata: AnnData, name: str, argument: str) -> pd.Series:
+    """Return a column of `obs` that has no missing values."""
+    if not isinstance(name, str) or name not in adata.obs:
+        raise KeyError(
+            f"`{argument}` names {name!r}, which is not in `adata.obs`. "
+            f"Its columns are: {quote(adata.obs.columns, 12)}."
+        )
+    column = adata.obs[name]
+    missing = column.isna().to_numpy()
+    if pd.api.types.is_float_dtype(column):
+        missing = ~np.isfinite(column.to_numpy(dtype=float, na_value=np.nan))
+    if missing.any():
+        raise ValueError(
+            f"`adata.obs[{name!r}]` is missing or infinite at {missing.sum()} locations "
+            f"({quote(adata.obs_names[missing], 3)}). Fill those values, or remove the "
+            f"locations: `adata = adata[adata.obs[{name!r}].notna()].copy()`."
+        )
+    return column
+
+
+def read_embedding(adata: AnnData, name: str) -> np.ndarray:
+    """Return a finite entry of `obsm`."""
+    if name not in adata.obsm:
+        raise KeyError(
+            f"`adata.obsm[{name!r}]` does not exist. "
+            f"Choose `use_rep` among: {quote(adata.obsm, 12)}."
+        )
+    stored = adata.obsm[name]
+    embedding = np.asarray(
+        stored.toarray() if sparse.issparse(stored) else stored, dtype=np.float64
+    ).reshape(adata.n_obs, -1)
+    if not np.isfinite(embedding).all():
+        raise ValueError(f"`adata.obsm[{name!r}]` holds NaN or infinity. Remove those locations.")
+    return embedding
+
+
+def find_locations(adata: AnnData, cells: object) -> np.ndarray:
+    """Return the rows of locations given by name, by position or by a mask."""
+    wanted = np.ravel(np.asarray(cells))
+    if wanted.dtype == bool and len(wanted) == adata.n_obs:
+        return np.flatnonzero(wanted)
+    if wanted.dtype.kind in "iu":
+        rows = np.where((wanted >= 0) & (wanted < adata.n_obs), wanted, -1)
+    elif adata.obs_names.is_unique:
+        rows = adata.obs_names.get_indexer(wanted)
+    else:
+        raise ValueError(
+            "Cell names repeat. Give positions, or call `adata.obs_names_make_unique()`."
+        )
+    if (rows < 0).any() or not len(rows):
+        raise KeyError(
+            f"Unknown cells: {quote(wanted[rows < 0])}. Give positions below {adata.n_obs}, or "
+            f"names such as {quote(adata.obs_names, 2)}."
+        )
+    return rows

@@ -1,0 +1,32 @@
+"""Checks of single arguments."""
+
+from collections.abc import Collection
+from math import inf
+from numbers import Real
+
+from .messages import quote
+
+
+def check_choice(argument: str, value: object, choices: Collection[str]) -> None:
+    """Refuse a value that is not among an argument's choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"`{argument}` must be one of {quote(choices, 20)}, not {value!r}.")
+
+
+def check_count(argument: str, value: object, least: int = 1) -> None:
+    """Refuse a value that is not a whole number of at least `least`."""
+    index = getattr(value, "__index__", None)
+    if index is None or isinstance(value, bool) or index() < least:
+        raise ValueError(f"`{argument}` must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_probability(argument: str, value: object) -> None:
+    """Refuse a value that is not strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"`{argument}` must be between 0 and 1, not {value!r}.")
+
+
+def check_positive(argument: str, value: object, *, infinite: bool = False) -> None:
+    """Refuse a value that is not a positive number."""
+    if not isinstance(value, Real) or not float(value) > 0 or (value == inf and not infinite):
+        raise ValueError(f"`{argument}` must be a positive number, not {value!r}.")
