@@ -1,5 +1,6 @@
 import os
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -23,11 +24,31 @@ def test_tasks_keep_order_and_one_blas_thread():
     assert blas_threads() == before
 
 
-def test_nested_tasks_start_no_more_threads():
-    def outer(_):
-        return run_tasks(lambda _: threading.get_ident(), range(4), n_jobs=2)
+def test_nested_tasks_run_no_more_threads_at_once():
+    running, counts = set(), []
 
-    assert len(set(np.ravel(run_tasks(outer, range(4), n_jobs=2)))) <= 2
+    def inner(_):
+        running.add(threading.get_ident())
+        time.sleep(0.002)
+        counts.append(len(running))
+        running.remove(threading.get_ident())
+
+    run_tasks(lambda size: run_tasks(inner, range(size), n_jobs=2), [9, 2, 4, 7], n_jobs=2)
+    assert len(counts) == 22
+    assert max(counts) <= 2
+
+
+@pytest.mark.skipif(thread_count(None) < 2, reason="needs two CPUs")
+def test_the_last_task_gets_the_idle_thread():
+    def outer(is_long):
+        for _ in range(2000 * is_long):
+            own = threading.get_ident()
+            if own not in run_tasks(lambda _: threading.get_ident(), range(2), n_jobs=2):
+                return True
+            time.sleep(0.005)
+        return False
+
+    assert run_tasks(outer, [True, False], n_jobs=2) == [True, False]
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")

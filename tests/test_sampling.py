@@ -59,11 +59,15 @@ def test_one_failing_chain_stops_the_others():
         run_chains(Failing(), Schedule(4, 10**12, 2, 1, 0), n_jobs=2)
 
 
-def test_diagnostics_equal_arviz():
+@pytest.mark.parametrize("shape", [(3, 101), (1, 400), (2, 4), (2, 9), (4, 14)])
+def test_diagnostics_equal_arviz(shape):
     from arviz_stats.base import array_stats
 
-    draws = np.random.default_rng(0).normal(size=(3, 101, 6)).cumsum(axis=1) % 5
-    draws[..., 3:] = draws[..., 3:].round()
+    noise = np.random.default_rng(0).normal(size=(*shape, 40))
+    walks = noise.cumsum(axis=1)
+    antithetic = noise - 0.8 * np.roll(noise, 1, axis=1)
+    draws = np.dstack([noise, walks, walks % 5, (7 * walks % 9).round(), antithetic])
     found, axes = convergence(draws), {"chain_axis": 0, "draw_axis": 1}
-    assert_allclose(found.rhat, array_stats.rhat(draws, **axes))
+    if shape[0] > 1:  # ArviZ refuses one chain, although its halves can disagree
+        assert_allclose(found.rhat, array_stats.rhat(draws, **axes))
     assert_allclose(found.ess, array_stats.ess(draws, **axes))

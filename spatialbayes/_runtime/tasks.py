@@ -53,23 +53,28 @@ def progress_bar(total: int, label: str | None) -> Any:
     """Make a bar that appears only once labelled work has proved long."""
     from tqdm import tqdm
 
-    hidden = label is None or getattr(_worker, "active", False) or not shows_progress()
+    hidden = label is None or _idle_threads() is not None or not shows_progress()
     return tqdm(total=total, desc=label, delay=2, leave=False, disable=hidden)
 
 
-def _mark_worker() -> None:
-    _worker.active = True
+def _mark_worker(idle: threading.Semaphore) -> None:
+    _worker.idle = idle
+
+
+def _idle_threads() -> threading.Semaphore | None:
+    """Within a task, return the count of threads that its job may use and does not."""
+    return getattr(_worker, "idle", None)
 
 
 @contextmanager
 def as_worker() -> Iterator[None]:
     """Keep all work to this thread, which is one of a cluster's."""
-    before, _worker.active = getattr(_worker, "active", False), True
+    before, _worker.idle = _idle_threads(), threading.Semaphore(0)
     try:
         with single_threaded_blas():
             yield
     finally:
-        _worker.active = before
+        _worker.idle = before
 
 
 def run_tasks(
@@ -82,14 +87,11 @@ def run_tasks(
 ) -> list[Result]:
     """Return ``function(task)`` for each task, in order.
 
-    Tasks that start tasks run them in their own thread, so the thread count holds. Long tasks
-    can be told through `on_failure` to stop, after an error or Ctrl-C.
+    Tasks that start tasks get only the threads that others leave idle, so the thread count holds.
+    Long tasks can be told through `on_failure` to stop, after an error or Ctrl-C.
     """
-    threads = min(thread_count(n_jobs), len(tasks))
-    if getattr(_worker, "active", False):
-        return [function(task) for task in tasks]
-    pool = ThreadPoolExecutor(threads, initializer=_mark_worker) if threads > 1 else None
-    results = []
+    allowed = thread_count(n_jobs)
+    threads = min(allowed, len(tasks))
 
     def watched(task: Task) -> Result:
         try:
@@ -98,9 +100,20 @@ def run_tasks(
             on_failure()  # at once, because results are awaited in order
             raise
 
+    if (idle := _idle_threads()) is not None:
+        return _with_idle_threads(watched, tasks, threads - 1, idle)
+    idle, unfinished, results = threading.Semaphore(allowed - threads), [*range(len(tasks))], []
+
+    def counted(task: Task) -> Result:
+        result = watched(task)
+        if unfinished.pop() < threads:  # no task is left for this thread
+            idle.release()
+        return result
+
+    pool = ThreadPoolExecutor(threads, "", _mark_worker, (idle,)) if threads > 1 else None
     with single_threaded_blas(), progress_bar(len(tasks), label) as bar:
         try:
-            for result in pool.map(watched, tasks) if pool else map(function, tasks):
+            for result in pool.map(counted, tasks) if pool else map(function, tasks):
                 results.append(result)
                 bar.update()
         except BaseException:
@@ -110,6 +123,19 @@ def run_tasks(
             if pool:
                 pool.shutdown(cancel_futures=True)
     return results
+
+
+def _with_idle_threads(
+    function: Callable[[Task], Result], tasks: Sequence[Task], most: int, idle: threading.Semaphore
+) -> list[Result]:
+    borrowed = sum(idle.acquire(blocking=False) for _ in range(most))
+    if not borrowed:
+        return [function(task) for task in tasks]
+    try:
+        with ThreadPoolExecutor(borrowed + 1, "", _mark_worker, (idle,)) as pool:
+            return list(pool.map(function, tasks))
+    finally:
+        idle.release(borrowed)
 
 
 def spans(length: int, size: int) -> list[slice]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -105,7 +106,8 @@ def _search(
     )
 
     def best_scale(state: State) -> tuple[int, State]:
-        found = [iterate(space, state, 10, amplitudes=settings.amplitudes) for space in spaces]
+        refit = partial(iterate, state=state, most=10, amplitudes=settings.amplitudes)
+        found = run_tasks(refit, spaces, n_jobs=n_jobs)
         return max(enumerate(found), key=lambda pair: pair[1].bound)
 
     def fit(count: int) -> State:
@@ -124,8 +126,8 @@ def fit_patterns(problem: Problem, settings: Settings, seed: int, n_jobs: int | 
 
     def refit(state: State, scale: float, steps: int) -> State:
         kernels = [Kernel(settings.kernel, scale)] * state.memberships.shape[1]
-        space = Sparse(problem, field_prior(problem.coords, problem.neighbors, kernels, n_jobs))
-        return iterate(space, state, steps, amplitudes=settings.amplitudes)
+        prior = field_prior(problem.coords, problem.neighbors, kernels, n_jobs)
+        return iterate(Sparse(problem, prior, n_jobs), state, steps, amplitudes=settings.amplitudes)
 
     if pooled and settings.length_scale is None:
         # Single locations may show finer detail than their groups did.

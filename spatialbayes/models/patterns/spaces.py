@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..._runtime.tasks import run_tasks
 from ...vecchia import Kernel
 from ...vecchia._binning import Groups
 from ...vecchia._fields import FieldPrior
@@ -73,6 +74,7 @@ class Sparse:
 
     problem: Problem
     prior: FieldPrior
+    n_jobs: int | None = 1
 
     @property
     def n_observed(self) -> int:
@@ -82,13 +84,17 @@ class Sparse:
     def smooth(self, weights: np.ndarray, precisions: np.ndarray) -> Smoothed:
         """Condition each pattern on the information Y·weights."""
         problem, count = self.problem, len(precisions)
-        (coefficients, variances), determinants = problem.least_squares, []
+        coefficients, variances = problem.least_squares
         sds = np.sqrt(variances)[:, None]
-        for step in (1 / _STEP, _STEP):
+
+        def factorize(step: float) -> tuple[np.ndarray, np.ndarray]:
             # The incomplete Cholesky factor gives the determinant as well.
             factors = self.prior.preconditioner(problem.observed, step * precisions)
             shrinkage = factors[:, -1, :count] * self.prior.weights[:, -1, :count].astype(float)
-            determinants.append(-2 * np.log(shrinkage).sum(axis=0))
+            return factors, -2 * np.log(shrinkage).sum(axis=0)
+
+        both = run_tasks(factorize, (1 / _STEP, _STEP), n_jobs=self.n_jobs)
+        factors, determinants = both[1][0], [found[1] for found in both]
         information = problem.residuals_times(coefficients, weights / sds)
         means = self.prior.draw(information, np.diag(precisions), problem.observed, factors, None)
         seen = means * problem.observed[:, None]

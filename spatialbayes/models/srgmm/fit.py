@@ -53,6 +53,7 @@ def sweep(
     modules: list[Module],
     rng: np.random.Generator | None,
     active: np.ndarray | None = None,
+    n_jobs: int | None = 1,
 ) -> np.ndarray:
     """Draw each gene's label given the others' (the SE step); without `rng`, take the likeliest.
 
@@ -63,18 +64,23 @@ def sweep(
     biases = np.log([module.members.mean() for module in modules]) + np.zeros((genes.count, 1))
     biases += 0 if rng is None else rng.gumbel(size=biases.shape)
     densities = np.empty((GENES, len(modules)))
+
+    def update(block: np.ndarray, own: np.ndarray, column: int, change: tuple[int, float]) -> None:
+        k, sign = change
+        if sign:
+            moving[k].move(block[:, column], sign)
+        densities[:, k] = moving[k].log_predictive(block, labels[own] == k)
+
     for span in spans(len(active), GENES):
         # A whole vector of genes is predicted at once, and again by the modules that a move alters.
-        stale, own = list(range(len(modules))), np.resize(active[span], GENES)
-        block = as_block(genes.block.take(own, axis=1), np.float64)
+        own = np.resize(active[span], GENES)
+        refresh = partial(update, as_block(genes.block.take(own, axis=1), np.float64), own)
+        run_tasks(partial(refresh, 0), [(k, 0.0) for k in range(len(modules))], n_jobs=n_jobs)
         for column, gene in enumerate(active[span]):
-            for k in stale:
-                densities[:, k] = moving[k].log_predictive(block, labels[own] == k)
-            old, new, stale = labels[gene], int(np.argmax(densities[column] + biases[gene])), []
-            if new != old:
-                moving[old].move(block[:, column], -1.0)
-                moving[new].move(block[:, column], 1.0)
-                labels[gene], stale = new, [old, new]
+            old, labels[gene] = labels[gene], np.argmax(densities[column] + biases[gene])
+            if labels[gene] != old:
+                changes = [(old, -1.0), (labels[gene], 1.0)]
+                run_tasks(partial(refresh, column), changes, n_jobs=n_jobs)
     return labels
 
 
@@ -107,13 +113,15 @@ def log_weights(genes: Genes, modules: list[Module], n_jobs: int | None) -> np.n
 
 
 def _climb(
-    genes: Genes, labels: np.ndarray, max_iter: int, rng: np.random.Generator
+    genes: Genes, max_iter: int, n_jobs: int | None, start: tuple[np.ndarray, np.random.Generator]
 ) -> list[Module]:
-    best = modules = maximize(genes, labels, None)
+    labels, rng = start
+    best = modules = maximize(genes, labels, None, n_jobs)
     waited = 0
     for _ in range(max_iter if len(modules) > 1 else 0):
-        labels = sweep(genes, modules, rng)
-        moved, modules = np.mean(labels != labels_of(modules)), maximize(genes, labels, modules)
+        labels = sweep(genes, modules, rng, n_jobs=n_jobs)
+        moved = np.mean(labels != labels_of(modules))
+        modules = maximize(genes, labels, modules, n_jobs)
         improved = score(genes, modules) > score(genes, best)
         best, waited = (modules, 0) if improved else (best, waited + 1)
         if waited == _PATIENCE or moved <= _SETTLED:
@@ -146,7 +154,7 @@ def _polished(genes: Genes, modules: list[Module], n_jobs: int | None) -> list[M
         unsettled = log_weights(genes, modules, n_jobs).argmax(axis=1) != labels_of(modules)
         if not unsettled.any():
             break
-        labels = sweep(genes, modules, None, np.flatnonzero(unsettled))
+        labels = sweep(genes, modules, None, np.flatnonzero(unsettled), n_jobs)
         modules = maximize(genes, labels, modules, n_jobs)
     return modules
 
@@ -155,7 +163,7 @@ def fit_modules(
     genes: Genes, count: int | None, *, n_starts: int, max_iter: int, seed: int, n_jobs: int | None
 ) -> Mixture:
     """Fit `count` modules, or add modules for as long as the score rises."""
-    climber: Job = Job(lambda start: _climb(genes, start[0], max_iter, start[1]), n_jobs)
+    climber: Job = Job(partial(_climb, genes, max_iter, n_jobs), n_jobs)
 
     def fit(size: int, starts: range, fewer: list[Module]) -> list[Module]:
         return _polished(genes, _best_of_starts(genes, size, starts, fewer, seed, climber), n_jobs)
