@@ -28,6 +28,7 @@ def main(wanted):
     if len(chosen) > 1:  # a process each, so that one study's memory is not counted in the next
         return max(subprocess.call([sys.executable, "-m", "benchmarks", name]) for name in chosen)
     module, study = chosen[0].split(".")
+    import_module("scanpy").settings.verbosity = 0  # no progress bars among the tables
     print(f"\n## {chosen[0]} ({machine()})")
     getattr(import_module(f"benchmarks.{module}"), study)()
     return 0

@@ -21,7 +21,7 @@ from .common import header, real_tissue, row
 SIGNALS = {"gradient": 10, "layers": 28, "hot spot": 28, "periodic": 38, "fine": 55}
 #: The mean count of a location.
 LEVELS = {"rare": 0.25, "common": 5}
-PLANTED, NULLS, DISPERSION = 60, 500, 0.2
+PLANTED, NULLS, DISPERSION = 120, 800, 0.2
 
 
 def tissues(n_cells):

@@ -117,12 +117,18 @@ def hardware():
 
 
 def threads():
-    header("Tool", "One thread, s", "Two threads, s", "Ratio")
+    """With whole chains. The busy cores tell serial work from threads that slow each other."""
+    header("Tool", "One thread, s", "Two threads, s", "Ratio", "Busy cores")
     for name in JOBS:
         job(name, 0.1)()
-        run = job(name)
-        one, two = np.median([[seconds(partial(run, n_jobs=k)) for k in (1, 2)] for _ in "abc"], 0)
-        row(name, one, two, one / two)
+        run, found = job(name), []
+        for option in _SHORT:
+            run.keywords.pop(option, None)
+        for _ in range(3):
+            one, before = seconds(partial(run, n_jobs=1)), time.process_time()
+            two = seconds(partial(run, n_jobs=2))
+            found.append([one, two, one / two, (time.process_time() - before) / two])
+        row(name, *np.median(found, axis=0))
 
 
 def _measure(name, times):

@@ -91,3 +91,11 @@ def test_any_geometry_gives_a_small_page(n, dimensions, tmp_path):
     path = sb.report(adata, tmp_path / "page.html")
     assert "p-values are calibrated" in path.read_text("utf-8")
     assert path.stat().st_size < 3e6
+
+
+def test_methods_paragraph_counts_in_words(tissue, tmp_path):
+    sb.tl.expression_patterns(tissue, 1)
+    sb.tl.gene_modules(tissue, 2, genes=tissue.var_names[:20])
+    page = sb.report(tissue, tmp_path / "page.html").read_text("utf-8")
+    assert "around 1 Gaussian-process pattern by" in page
+    assert "with 2 gene modules." in page

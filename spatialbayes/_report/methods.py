@@ -1,6 +1,7 @@
 """A methods paragraph, from the settings that were stored."""
 
 import platform
+import re
 from importlib.metadata import version
 from typing import Any
 
@@ -19,8 +20,8 @@ _TRANSFORMS = {
 _CHAINS = "{n_chains} chain(s) of {n_draws} draws after {n_warmup} warm-up steps"
 _SENTENCES = {
     "tl.spatial_de": "Spatially variable genes were found with the Gaussian-process model of "
-    "SpatialDE (Svensson et al.) on {values}, by a {test_name} test with {adjustment} q-values "
-    "below {fdr:g}.",
+    "SpatialDE (Svensson et al.) on {values}{compressed}, by a {test_name} test with "
+    "{adjustment} q-values below {fdr:g}.",
     "tl.boost_gp": "Counts were modelled with the zero-inflated negative-binomial process of "
     "BOOST-GP (Li et al.), fitted by {method_name}.",
     "tl.spatial_factors": "{n_factors} spatial and {n_nonspatial} non-spatial factors of {values} "
@@ -32,8 +33,8 @@ _SENTENCES = {
     "tl.joint_covariance": f"The joint covariance of {{values}} was sampled in {_CHAINS}.",
     "tl.expression_patterns": "Genes were grouped around {n_patterns} Gaussian-process pattern(s) "
     "by variational EM, as in SpatialDE.",
-    "tl.gene_modules": "{n_modules} gene module(s) were fitted to {values} with SR-GMM "
-    "(Sottosanti et al.).",
+    "tl.gene_modules": "SR-GMM (Sottosanti et al.) was fitted to {values}, with {n_modules} gene "
+    "module(s).",
     "tl.enrichment": "Gene sets were tested by Fisher's exact test, with Benjamini–Hochberg "
     "adjustment.",
 }
@@ -52,13 +53,15 @@ _CITATIONS = {
 
 def _sentence(part: Part) -> str:
     params = part.result["params"]
-    return _SENTENCES.get(part.result["tool"], "").format(
+    sentence = _SENTENCES.get(part.result["tool"], "").format(
         **params,
         values=_TRANSFORMS.get(params.get("transform"), ""),
         test_name="score" if params.get("test") == "score" else "likelihood-ratio",
         adjustment="Storey" if params.get("correction") == "storey" else "Benjamini–Hochberg",
         method_name="MCMC" if params.get("method") == "mcmc" else "Laplace's approximation",
+        compressed=" of compressed counts" * (params.get("transform") == "pearson"),
     )
+    return re.sub(r"\b(1 [\w -]+)\(s\)", r"\1", sentence).replace("(s)", "s")
 
 
 def _shown(value: Any) -> str:
