@@ -186,24 +186,28 @@ def graded_tissue(adata, rng, n_genes=20, n_grades=21):
         depth[:, None]
         * np.c_[mixed.reshape(len(depth), -1), np.full((len(depth), 60), rates.mean() * 30)]
     )
-    return counts_of(
-        means, coords, np.r_[np.repeat(dispersions, n_grades), [0.02] * 60], rng
-    ), grades
+    graded = counts_of(means, coords, np.r_[np.repeat(dispersions, n_grades), [0.02] * 60], rng)
+    return graded, grades, rates
+
+
+def oracle_scores(adata, rates):
+    """Correlate each gene's normalised counts with the pattern that was planted in it."""
+    shares = adata.X[:, :-60].toarray() / adata.X[:, -60:].sum(axis=1).A
+    roots = np.sqrt(shares).reshape(*rates.shape, -1)
+    return stats.pearsonr(roots, np.sqrt(rates)[:, :, None], axis=0).statistic
 
 
 def ranking(methods=tuple(METHODS)):
     """Kendall's τ between score and proportion, within each gene."""
     rng = np.random.default_rng(0)
-    header("Tissue", "Locations", *methods)
+    header("Tissue", "Locations", *methods, "Oracle")
     for name, real in tissues(20_000):
-        adata, grades = graded_tissue(real, rng)
-        cells = []
-        for method in methods:
-            if method == "SpatialDE" and adata.n_obs > 3000:
-                cells.append("")
-                continue
-            scores = scored(method, adata)[0][:-60].reshape(-1, len(grades))
-            cells.append(
-                np.mean([np.nan_to_num(stats.kendalltau(grades, own)[0]) for own in scores])
-            )
-        row(name, adata.n_obs, *cells)
+        adata, grades, rates = graded_tissue(real, rng)
+
+        def agreement(scores, grades=grades):
+            rows = scores.reshape(-1, len(grades))
+            return np.mean([np.nan_to_num(stats.kendalltau(grades, own)[0]) for own in rows])
+
+        slow = ["SpatialDE"] * (adata.n_obs > 3000)
+        cells = ["" if m in slow else agreement(scored(m, adata)[0][:-60]) for m in methods]
+        row(name, adata.n_obs, *cells, agreement(oracle_scores(adata, rates)))

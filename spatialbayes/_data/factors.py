@@ -49,7 +49,10 @@ def factor_slots(
     design = expression.design
     units = np.r_[np.ones(len(sections)), design.scales][:, None]
     posterior.traces["coefficients"] /= units
-    remedy = "Raise `n_warmup` and `n_draws`, or lower `n_factors`."
+    remedy = (
+        "The weakest factors probably trade places. Lower `n_factors`, or give "
+        "`sb.tl.spatial_factors` a larger `n_warmup` and `n_draws`."
+    )
     result = record(
         adata,
         TOOL,
