@@ -5,6 +5,8 @@ from helpers import make
 from numpy.testing import assert_allclose
 
 import spatialbayes as sb
+from spatialbayes.pl._maps import Map, color_scale, draw_maps
+from spatialbayes.pl._tissue import read_tissue
 
 
 def test_overview_names_the_top_genes_as_text(tissue):
@@ -54,3 +56,13 @@ def test_plots_survive_when_no_gene_has_a_result():
     sb.tl.spatial_de(adata)
     assert not sb.pl.spatial_de(adata).texts
     assert not len(sb.pl.spatial_de_qq(adata).collections[0].get_offsets())
+
+
+@pytest.mark.parametrize("zoom", [1, 1.5])
+def test_titles_of_wide_sections_stay_inside_the_figure(shared, zoom):
+    adata = sb.read(shared / "data/starmap_mpfc_3slices.h5ad")
+    sections, values = read_tissue(adata, {"library_key": "sample"}), np.arange(adata.n_obs) / 9
+    item = Map("Title", values, color_scale(values, "viridis"), caption="caption" * (zoom > 1))
+    figure = draw_maps(sections, [item], 4, None, False, zoom)[0].figure
+    figure.canvas.draw()
+    assert figure.bbox_inches.count_contains(figure.get_tightbbox().corners()) == 4

@@ -53,7 +53,8 @@ def panels(
     n_columns = min(n_columns, count)
     n_rows = -(-count // n_columns)
     figsize = (size[0] * n_columns, size[1] * n_rows)
-    grid = plt.subplots(n_rows, n_columns, figsize=figsize, layout="constrained", squeeze=False)[1]
+    # The plain constrained layout can cut off the titles of maps, whose aspect is fixed.
+    grid = plt.subplots(n_rows, n_columns, figsize=figsize, layout="compressed", squeeze=False)[1]
     for unused in grid.flat[count:]:
         unused.remove()
     return grid.ravel()[:count]
