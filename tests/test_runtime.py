@@ -1,4 +1,6 @@
+import io
 import os
+import sys
 import threading
 import time
 
@@ -10,7 +12,7 @@ from threadpoolctl import threadpool_info
 
 from spatialbayes._runtime import blocks, significance
 from spatialbayes._runtime.files import replacing
-from spatialbayes._runtime.tasks import run_tasks, thread_count
+from spatialbayes._runtime.tasks import progress_bar, run_tasks, thread_count
 
 
 def blas_threads():
@@ -106,3 +108,10 @@ def test_failed_write_leaves_the_old_file(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         write_and_fail()
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_progress_does_not_flood_a_log_file(monkeypatch):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr(sys, "stderr", io.StringIO())
+    with progress_bar(10, "Work") as bar:
+        assert bar.mininterval == 30

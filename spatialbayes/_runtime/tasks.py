@@ -1,6 +1,7 @@
 """Run independent tasks on threads."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -54,7 +55,10 @@ def progress_bar(total: int, label: str | None) -> Any:
     from tqdm import tqdm
 
     hidden = label is None or _idle_threads() is not None or not shows_progress()
-    return tqdm(total=total, desc=label, delay=2, leave=False, disable=hidden)
+    # A log file would keep every redraw.
+    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    pause = 0.1 if watched else 30
+    return tqdm(desc=label, total=total, delay=2, mininterval=pause, leave=False, disable=hidden)
 
 
 def _mark_worker(idle: threading.Semaphore) -> None:
