@@ -71,16 +71,21 @@ def _parser() -> argparse.ArgumentParser:
     add("--gene-sets", type=Path, metavar="GMT", help="sets to test for enrichment")
     for name in ("factors", "domains", "patterns", "modules"):
         add(f"--n-{name}", type=_positive, metavar="N", help="default: from the data")
-    add("--preset", choices=["default", "published"], default="default")
+    add(
+        "--preset",
+        choices=["default", "published"],
+        default="default",
+        help="or the papers' settings",
+    )
     add("--seed", type=int, default=0, help="the random seed (default: 0)")
 
     add = run.add_argument_group("reading").add_argument
     add("--coordinates", type=Path, nargs="+", metavar="TABLE", help="positions, for each table")
     add("--bin-size", type=_positive, metavar="MICRONS", help="for Visium HD (default: 8)")
     add("--table-key", metavar="NAME", help="the table of a SpatialData store")
-    add("--genes-in", choices=["rows", "columns"], help="if a table leaves it open")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="likewise: . or ,")
-    add("--encoding", help="likewise, for example cp1250")
+    add("--genes-in", choices=["rows", "columns"], help="where a table has its genes, if unclear")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a table's decimal mark: . or ,")
+    add("--encoding", help="a table's encoding, for example cp1250")
     add("--sheet", metavar="NAME", help="the workbook's sheet with the counts")
 
     add = run.add_argument_group("running").add_argument

@@ -99,3 +99,11 @@ def test_methods_paragraph_counts_in_words(tissue, tmp_path):
     page = sb.report(tissue, tmp_path / "page.html").read_text("utf-8")
     assert "around 1 Gaussian-process pattern by" in page
     assert "with 2 gene modules." in page
+
+
+def test_an_empty_network_is_explained_and_not_drawn(tissue, tmp_path):
+    sb.tl.joint_covariance(tissue, genes=tissue.var_names[:6], n_warmup=100, n_draws=200)
+    sb.tl.coexpression_network(tissue, fdr=1e-9)
+    page = sb.report(tissue, tmp_path / "page.html").read_text("utf-8")
+    assert "has no direct link" in page
+    assert "Links that neither" not in page

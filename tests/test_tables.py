@@ -138,3 +138,12 @@ def test_options_settle_it(tmp_path):
 def test_warnings(tmp_path, counts, message, shape):
     with pytest.warns(sb.SpatialBayesWarning, match=message):
         assert read(tmp_path, counts).shape == shape
+
+
+def test_a_row_of_totals_is_no_location(tmp_path):
+    rows = ["cell,x,y,Gad1,Sst", "a,1,2,3,0", "b,2,5,1,4", "Total,3,7,4,4"]
+    (path := tmp_path / "cells.csv").write_text("\n".join(rows))
+    with pytest.warns(sb.SpatialBayesWarning, match="'Total', which is a sum"):
+        adata = sb.read(path)
+    assert list(adata.obs_names) == ["a", "b"]
+    assert adata.obsm["spatial"].tolist() == [[1, 2], [2, 5]]

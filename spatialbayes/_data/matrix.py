@@ -116,7 +116,10 @@ def stored_matrix(adata: AnnData, layer: str | None) -> tuple[Any, str]:
     layers = [name for name in adata.layers if name is not None]
     values = adata.X if layer is None else adata.layers.get(layer)
     if values is None:
-        raise KeyError(f"{slot} does not exist. Choose with `layer=` among: {quote(layers, 12)}.")
+        cures = [f"choose with `layer=` among {quote(layers, 12)}"] * bool(layers)
+        cures += ["leave out `layer=` to use X"] * (adata.X is not None)
+        cure = ", or ".join(cures) or "put the counts in X"
+        raise KeyError(f"{slot} does not exist: {cure}.")
     if not all(hasattr(values, name) for name in ("dtype", "shape", "__getitem__")):
         raise TypeError(f"{slot} is a {type(values).__name__}. Make it a NumPy or SciPy matrix.")
     if values.dtype.kind not in "biuf":

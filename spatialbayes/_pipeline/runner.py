@@ -143,8 +143,8 @@ class _Run:
         own = [option for other in (*step.needs, name) for option in STEPS[other].options]
         stamp = fingerprint(self.options, own)
         resumed = self.finished.get(name) == stamp
+        print(f"{step.title}...", flush=True)
         if not resumed:
-            print(f"{step.title}...", flush=True)
             checkpoint = self.folder / ".progress" / f"{name}-{self.stamp}-{stamp}.npz"
             notes = list[str]()
             with _noting(notes):

@@ -124,13 +124,21 @@ def _network(part: Part) -> None:
     table = part.tables[part.key] = part.result["table"]
     genes = len(get.coexpression_network(part.adata, key=part.key))
     part.summary = f"The network has {counted(len(table), 'direct link')} among {genes} genes."
+    if table.empty:
+        part.summary = (
+            f"The network has no direct link: where its {genes} genes look alike, shared location "
+            "or chance may explain it."
+        )
+        return
     columns = {"source": "Gene", "target": "Partner", "partial_correlation": "Partial correlation"}
     part.excerpt = (
         table.head(10).rename(columns=columns | {"lower": "From", "upper": "To"}).iloc[:, :5]
     )
-    part.show(
-        pl.coexpression_network, "Links that neither the other genes nor shared location explain."
+    caption = (
+        "Links that neither the other genes nor shared location explain. By default the network "
+        "has the 50 most spatial genes, and at most one for every ten locations."
     )
+    part.show(pl.coexpression_network, caption)
 
 
 def _clusters(part: Part) -> None:
@@ -164,9 +172,10 @@ def _modules(part: Part) -> None:
     table = part.tables[part.key] = _by_gene(get.gene_modules(part.adata, key=part.key))
     modules = part.result["table"]
     part.summary = f"{counted(len(table), 'gene')} form {counted(len(modules), 'module')}."
-    if not modules["spatial"].all():
+    if flat := list(modules.index[~modules["spatial"]]):
         part.summary += (
-            f" No spatial structure: module {', '.join(modules.index[~modules['spatial']])}."
+            f" The genes of module{'s' * (len(flat) > 1)} {', '.join(flat)} show little or no "
+            "spatial structure."
         )
     ranking = part.adata.uns.get("spatial_de", {}).get("table", pd.DataFrame({"log10_pval": []}))
     table = table.iloc[

@@ -41,7 +41,7 @@ def checks(part: Part) -> Iterator[Check]:
     if "converged" in result:
         table = get.diagnostics(part.adata, key=part.key)
         verdict = (
-            "has converged: its runs agree with each other"
+            "has converged: its runs agree on at least 95% of the estimates that were traced"
             if result["converged"]
             else "has not fully converged. Its broad picture is usable, but its intervals and "
             "its weakest findings may change with another seed"

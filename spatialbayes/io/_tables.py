@@ -24,6 +24,7 @@ from ._rows import Dialect, is_table
 
 GenesIn = Literal["rows", "columns"]
 
+_SUM = r"(?i)(grand )?(total|sum)([ _]?counts?)?"
 _SYMBOL_NAMES = ("gene_symbol", "symbol", "gene_name", "gene")
 #: Numeric columns that are no genes, in a table that holds its own coordinates.
 _ANNOTATION = re.compile(
@@ -93,10 +94,11 @@ def _counts(grid: Grid, label: int, notes: set[int], genes_in: GenesIn) -> AnnDa
     )
     if genes_in == "columns":
         adata.obs[list(annotations)] = annotations.set_axis(adata.obs_names)
-    sums = adata.var_names.str.fullmatch(r"(?i)(grand )?(total|sum)([ _]?counts?)?")
-    if sums.any():
-        warn(f"Left out {quote(adata.var_names[sums])}, which is a sum and not a gene.")
-    return adata[:, ~sums].copy() if sums.any() else adata
+    sums = [names.str.fullmatch(_SUM) for names in (adata.obs_names, adata.var_names)]
+    if not (found := [*adata.obs_names[sums[0]], *adata.var_names[sums[1]]]):
+        return adata
+    warn(f"Left out {quote(found)}, which is a sum and neither a gene nor a location.")
+    return adata[~sums[0], ~sums[1]].copy()
 
 
 def read_tables(
