@@ -178,3 +178,21 @@ def test_shared_layers_give_no_edge_but_shared_noise_does():
     table = edges(adata)
     assert table[["source", "target"]].to_numpy().tolist()[0] == ["g0", "g1"]
     assert len(table) <= 2 < len(edges(adata, equalize=False))
+
+
+def test_rare_genes_get_no_false_edges():
+    rng = np.random.default_rng(0)
+    means = np.outer(rng.lognormal(-0.2, 0.6, 3000), [0.02] * 3 + [0.25] * 3 + [3] * 60)
+    adata = make(rng.poisson(means), rng.random((3000, 2)))
+    genes = adata.var_names[:9]
+    assert len(edges(adata, genes=genes, min_fraction=0)) >= 3
+    with pytest.warns(SpatialBayesWarning, match="Left out 3 of 9 genes"):
+        assert edges(adata, genes=genes).empty
+    assert list(adata.uns["joint_covariance"]["genes"]) == list(genes[3:])
+    with pytest.raises(ValueError, match="Fewer than two genes remain"):
+        sb.tl.joint_covariance(adata, genes=genes[:4])
+    with pytest.raises(ValueError, match="min_fraction"):
+        sb.tl.joint_covariance(adata, min_fraction="some")
+    sb.tl.joint_covariance(adata, n_draws=4, n_warmup=0)
+    assert not set(genes[:3]) & set(adata.uns["joint_covariance"]["genes"])
+    assert len(adata.uns["joint_covariance"]["genes"]) == 50

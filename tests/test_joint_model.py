@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from spatialbayes import vecchia
-from spatialbayes._runtime.blocks import empty_block
+from spatialbayes._runtime.blocks import as_block, empty_block
 from spatialbayes.models.joint import cell_variances, edge_probabilities, spectral_embedding
 from spatialbayes.models.joint.sampler import JointSampler, State
-from spatialbayes.vecchia._conjugate import Regressions
+from spatialbayes.vecchia._conjugate import Regressions, section_ranks
 
 
 @pytest.mark.parametrize("dimensions", [1, 2, 3])
@@ -122,3 +122,20 @@ def test_edge_probabilities_are_calibrated_among_many_pairs(n_linked):
     called = probabilities > 0.5
     assert called.sum() >= 0.3 * n_linked
     assert np.sum(np.abs(truth[called]) < 0.05) <= 2 * np.sum(1 - probabilities[called]) + 1
+
+
+def test_fewer_genes_than_neighbors_survive_single_precision():
+    rng = np.random.default_rng(0)
+    graph = vecchia.neighbor_graph(rng.random((20_000, 2)), 10)
+    regressions = Regressions(graph, section_ranks(graph), 2)
+    values = rng.standard_t(3, (20_000, 6))
+
+    def posterior(dtype, log_theta):
+        return regressions.posterior(regressions.products(as_block(values, dtype)), 6, log_theta)
+
+    # At the bounds of θ, the prior's ridge is far below the products' rounding error.
+    single, double = (posterior(dtype, np.full(3, -6.0)) for dtype in (np.float32, np.float64))
+    assert np.abs(single.coefficients).max() < 2 * np.abs(double.coefficients).max()
+    assert single.log_evidence < double.log_evidence
+    single, double = (posterior(dtype, np.zeros(3)) for dtype in (np.float32, np.float64))
+    assert_allclose(single.log_evidence, double.log_evidence, rtol=1e-4)

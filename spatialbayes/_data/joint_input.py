@@ -1,6 +1,7 @@
 """The joint covariance's input."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -9,12 +10,45 @@ from scipy import sparse
 from .._runtime.blocks import gene_blocks
 from .._runtime.memory import check_memory
 from .._runtime.messages import quote, warn
+from ..vecchia._conjugate import PRIOR_SHAPE
 from .expression import Expression
 from .pooled import pooled_values
 from .size_factors import Depth
 
 #: With fewer locations for each gene than this, the prior decides much of the answer.
 _LOCATIONS_PER_GENE = 5
+#: False edges fade at twice the share of locations at which the model collapses.
+_MARGIN = 3
+
+
+def common_genes(expression: Expression, least: float | Literal["auto"], count: int) -> np.ndarray:
+    """Mark the genes that enough locations see, for a model of `count` genes.
+
+    Each cell has its own variance, which can explain away a rare gene's few counts. Its zeros
+    are left, which look alike in all rare genes. Like a multivariate t with the prior's degrees of
+    freedom, the model collapses onto them if under 1/(count + degrees) of the cells see the gene.
+    """
+    share = _MARGIN / (count + 2 * PRIOR_SHAPE) if least == "auto" else least
+    return expression.matrix.gene_nonzeros >= share * len(expression.locations)
+
+
+def without_rare(
+    expression: Expression, genes: np.ndarray, least: float | Literal["auto"], names: pd.Index
+) -> np.ndarray:
+    """Leave out the genes that are too rare among those that remain, with a warning."""
+    kept = genes
+    while not (common := common_genes(expression, least, len(kept))[kept]).all():
+        kept = kept[common]
+    if len(kept) < len(genes):
+        reason = (
+            f"too few locations see {quote(names[np.setdiff1d(genes, kept)])}, and rare genes get "
+            "false edges among themselves. A model of more genes can hold rarer ones; "
+            "`min_fraction=0` keeps all."
+        )
+        if len(kept) < 2:
+            raise ValueError(f"Fewer than two genes remain: {reason}")
+        warn(f"Left out {len(genes) - len(kept)} of {len(genes)} genes: {reason}")
+    return kept
 
 
 def without_closure(expression: Expression, genes: np.ndarray) -> Expression:

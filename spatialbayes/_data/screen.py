@@ -27,13 +27,14 @@ def choose_genes(
     *,
     fewest: int,
     most: int,
+    among: np.ndarray | None = None,
     by_deviance: bool = False,
     n_jobs: int | None,
 ) -> np.ndarray:
     """Return the positions of the genes to model, warning about any that cannot be used.
 
     Unless the user chose, these are the significantly spatial genes, cut or filled up by rank to
-    between `fewest` and `most`.
+    between `fewest` and `most`, and only from the mask `among` if that leaves two.
     With `by_deviance`, counts are ranked by their binomial deviance instead.
     """
     chosen = select_genes(adata, genes, mask_var)
@@ -49,6 +50,8 @@ def choose_genes(
             )
             table = scan_genes(expression, model, chosen, fit=False, seed=None, n_jobs=n_jobs)[0]
         ranks = table["log10_pval"].to_numpy()
+        if among is not None and np.isfinite(ranks[among]).sum() >= 2:
+            ranks = np.where(among, ranks, np.nan)
         count = min(np.clip((table["qval"] < 0.05).sum(), fewest, most), np.isfinite(ranks).sum())
         if not count and np.isfinite(ranks).any():
             raise ValueError(

@@ -1,7 +1,7 @@
 """Joint gene and cell covariance."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from anndata import AnnData
@@ -11,10 +11,10 @@ from .._data.calls import FilePath, tool
 from .._data.expression import Filters, Source, Transform, read_expression
 from .._data.graph import location_graph
 from .._data.joint import joint_slots
-from .._data.joint_input import joint_values, without_closure
+from .._data.joint_input import common_genes, joint_values, without_closure, without_rare
 from .._data.screen import choose_genes
 from .._data.slots import result_key, write_slots
-from .._runtime.checks import check_count
+from .._runtime.checks import check_count, check_probability
 from .._runtime.sampling import Schedule
 from ..models.joint import Settings, fit_joint
 from ._arguments import Preset, apply_preset, resolve_seed
@@ -24,6 +24,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "count_transform": "pearson",
         "shrink": True,
         "equalize": True,
+        "min_fraction": "auto",
         "min_location_counts": 0,
         "max_location_counts": np.inf,
         "n_draws": 500,
@@ -34,6 +35,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "count_transform": "log",
         "shrink": False,
         "equalize": False,
+        "min_fraction": 0,
         "min_location_counts": 101,
         "max_location_counts": 1999,
         "n_draws": 1000,
@@ -61,6 +63,7 @@ def joint_covariance(
     shrink: bool | None = None,
     equalize: bool | None = None,
     n_neighbors: int = 10,
+    min_fraction: float | Literal["auto"] | None = None,
     min_location_counts: int | None = None,
     max_location_counts: float | None = None,
     n_draws: int | None = None,
@@ -107,6 +110,9 @@ def joint_covariance(
         theirs clearly differ (default True, published False).
     n_neighbors
         Neighbours on which each cell is regressed.
+    min_fraction
+        The least share of locations that must see a gene. ``"auto"`` (default; published 0) is
+        3/(12 + the number of genes), because rarer genes would get false edges among themselves.
     min_location_counts, max_location_counts
         The totals that a cell may have (published: 101 to 1,999).
     n_draws, n_warmup, n_chains, thin
@@ -141,6 +147,7 @@ def joint_covariance(
         preset,
         shrink=shrink,
         equalize=equalize,
+        min_fraction=min_fraction,
         min_location_counts=min_location_counts,
         max_location_counts=max_location_counts,
         n_draws=n_draws,
@@ -149,6 +156,8 @@ def joint_covariance(
     )
     schedule = Schedule(chosen["n_draws"], chosen["n_warmup"], chosen["n_chains"], thin, seed)
     check_count("n_neighbors", n_neighbors)
+    if (least := chosen["min_fraction"]) not in ("auto", 0):
+        check_probability("min_fraction", least)
     expression = read_expression(
         adata,
         Source(layer, spatial_key, library_key, covariates),
@@ -161,9 +170,11 @@ def joint_covariance(
     )
     locations = expression.locations
     count = max(2, min(_MOST_GENES, len(locations) // 10))
+    common = common_genes(expression, least, min(count, adata.n_vars))
     positions = choose_genes(
-        adata, expression, genes, mask_var, fewest=count, most=count, n_jobs=n_jobs
+        adata, expression, genes, mask_var, fewest=count, most=count, among=common, n_jobs=n_jobs
     )
+    positions = without_rare(expression, positions, least, adata.var_names)
     if size_factors is None and expression.transform != "log":
         expression = without_closure(expression, positions)
     values = joint_values(

@@ -37,13 +37,15 @@ def distinct_pairs(neighbors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def pair_products(block: np.ndarray, pairs: np.ndarray, products: np.ndarray) -> None:
     """Fill in the inner products of pairs of a block's rows."""
     width = block.shape[1]
+    # With fewer replicates than neighbours, rounding would leave the Gram matrices indefinite.
+    raised = 1.0 + 16.0 * np.finfo(block.dtype).eps
     for k in range(len(pairs)):
         left, right = np.int64(pairs[k, 0]) * width, np.int64(pairs[k, 1]) * width
         total = simd.load(block, left, GENES) * simd.load(block, right, GENES)
         for column in range(GENES, width, GENES):
             term = simd.load(block, left + column, GENES)
             total += term * simd.load(block, right + column, GENES)
-        products[k] = simd.total(total)
+        products[k] = simd.total(total) * (raised if left == right else 1.0)
 
 
 @compiled
