@@ -24,7 +24,7 @@ _SHORT = {"n_draws": 150, "n_warmup": 100}
 #: Each tool's usual number of cells, its genes, and its options. Chains are cut short.
 JOBS = {
     "spatial_de": (100_000, 400, {}),
-    "boost_gp": (1000, 128, {}),
+    "boost_gp": (1000, 256, {}),
     "spatial_factors": (5000, 200, {"n_factors": 6, "n_nonspatial": 2, **_SHORT}),
     "joint_covariance": (5000, 50, _SHORT),
     "gene_modules": (4300, 200, {"n_modules": 3}),
@@ -43,8 +43,11 @@ def job(name, times=1.0):
 def _bounds(threads):
     """Return gigabytes a second from memory, and double-precision GFLOPS."""
     arrays, square = [np.ones(2**25) for _ in range(threads)], np.ones((1500, 1500))
-    read = seconds(lambda: run_tasks(lambda a: a @ a, arrays, n_jobs=threads), 9)
-    multiply = seconds(lambda: run_tasks(lambda _: square @ square, arrays, n_jobs=threads), 5)
+
+    def best(work):  # np.dot, unlike @, always releases the GIL
+        return min(seconds(partial(run_tasks, work, arrays, n_jobs=threads)) for _ in range(15))
+
+    read, multiply = best(lambda a: np.dot(a, a)), best(lambda _: np.dot(square, square))
     return threads * 2**28 / read / 1e9, threads * 2 * 1500**3 / multiply / 1e9
 
 
@@ -117,18 +120,18 @@ def hardware():
 
 
 def threads():
-    """With whole chains. The busy cores tell serial work from threads that slow each other."""
-    header("Tool", "One thread, s", "Two threads, s", "Ratio", "Busy cores")
-    for name in JOBS:
+    """The busy cores tell serial work from threads that slow each other."""
+    header("Tool", "Cells × genes", "One thread, s", "Two threads, s", "Ratio", "Busy cores")
+    for name, times in [*((name, 1) for name in JOBS), ("spatial_factors", 10)]:
         job(name, 0.1)()
-        run, found = job(name), []
-        for option in _SHORT:
+        run, found = job(name, times), []
+        for option in _SHORT if times == 1 else ():  # whole chains at the usual size
             run.keywords.pop(option, None)
         for _ in range(3):
             one, before = seconds(partial(run, n_jobs=1)), time.process_time()
             two = seconds(partial(run, n_jobs=2))
             found.append([one, two, one / two, (time.process_time() - before) / two])
-        row(name, *np.median(found, axis=0))
+        row(name, "{:,} × {}".format(*run.args[0].shape), *np.median(found, axis=0))
 
 
 def _measure(name, times):

@@ -17,6 +17,6 @@ def kmeans(
         if np.array_equal(before, labels):
             break
         sizes = np.bincount(labels, minlength=count)[:, None]
-        sums = np.column_stack([np.bincount(labels, axis, count) for axis in points.T])
+        sums = np.dot(np.eye(count)[labels].T, points)
         centers = np.where(sizes > 0, sums / sizes.clip(1), centers)
     return centers, labels

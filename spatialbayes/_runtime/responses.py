@@ -10,6 +10,7 @@ from .blocks import as_block, empty_block
 from .jit import compiled
 from .simd import GENES as _WIDTH
 from .simd import ROWS, TILE
+from .tasks import spans
 
 #: Rows summed in single precision before the sum moves to double precision.
 _RUN = 1024
@@ -76,9 +77,10 @@ class Responses:
 
 def cross(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return leftᵀ·right for single-precision columns, summed in double precision."""
-    whole = len(left) // _RUN * _RUN
-    runs = [part[:whole].reshape(whole // _RUN, _RUN, part.shape[1]) for part in (left, right)]
-    return (runs[0].mT @ runs[1]).sum(axis=0, dtype=np.float64) + left[whole:].T @ right[whole:]
+    total = np.zeros((left.shape[1], right.shape[1]))
+    for rows in spans(len(left) if total.size else 0, 4 * _RUN):
+        total += np.dot(left[rows].T, right[rows])  # for so small a result, @ would keep the GIL
+    return total
 
 
 @compiled

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dtrtri
 
 from ..._runtime.responses import cross
 from ..._runtime.sampling import Draw
@@ -61,6 +61,11 @@ class FactorSampler:
     @cached_property
     def _flat_rows(self) -> int:
         return int(np.sum(~self.priors.precision.any(axis=1)))
+
+    @cached_property
+    def _shared_ranges(self) -> list[tuple[np.ndarray, ...]]:
+        groups = (self.ranges == length for length in np.unique(self.ranges))
+        return [np.ix_(group, group) for group in groups if group.sum() > 1]
 
     def start(self, chain: int, rng: np.random.Generator) -> State:
         """Start from the randomized decomposition, disturbed so that chains can disagree."""
@@ -119,11 +124,10 @@ class FactorSampler:
 
         The preconditioner treats each factor alone, and strong links would cost many iterations.
         """
-        turn = np.zeros_like(precision)
-        for length in np.unique(self.ranges):
-            block = np.ix_(*[self.ranges == length] * 2)
+        turn = np.eye(len(precision))
+        for block in self._shared_ranges:
             vectors = np.linalg.eigh(precision[block])[1]
-            largest = np.take_along_axis(vectors, np.abs(vectors).argmax(axis=0)[None], axis=0)
+            largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(len(vectors))]
             turn[block] = vectors * np.sign(largest)
         return turn
 
@@ -134,8 +138,8 @@ class FactorSampler:
             part -= (cross(np.ones((len(part), 1), np.float32), part) / len(part)).astype(
                 np.float32
             )
-        upper = np.linalg.cholesky(cross(factors, factors) / len(factors)).T
-        return factors @ np.linalg.inv(upper).astype(np.float32)
+        inverse = _inverse_root(cross(factors, factors) / len(factors))
+        return factors @ inverse.T.astype(np.float32)
 
     def draw_regression(self, state: State, rng: np.random.Generator) -> State:
         """Draw noise variances, coefficients and loadings from their conjugate posterior."""
@@ -144,14 +148,15 @@ class FactorSampler:
         if problem.n_observed < len(factors):
             factors = factors * problem.observed[:, None]
         mixed = problem.design_times(factors)
-        gram = np.block([[problem.design_gram, mixed], [mixed.T, cross(factors, factors)]])
+        p, gram = len(mixed), priors.precision.copy()
+        gram[:p, :p] += problem.design_gram
+        gram[p:, :p] += mixed.T  # Cholesky reads only the lower triangle
+        gram[p:, p:] += cross(factors, factors)
         moments = np.vstack(
             [problem.design_responses, problem.responses.transposed_times(factors).T]
         )
         pull = priors.precision @ priors.mean
-        inverse = solve_triangular(
-            np.linalg.cholesky(gram + priors.precision), np.eye(len(gram)), lower=True
-        )
+        inverse = _inverse_root(gram)
         whitened = inverse @ (moments + pull)
         squares = problem.responses.squares + (priors.mean * pull - whitened**2).sum(axis=0)
         shape = priors.noise_shape + (problem.n_observed - self._flat_rows) / 2
@@ -159,7 +164,6 @@ class FactorSampler:
             shape, size=len(squares)
         )
         stacked = inverse.T @ (whitened + np.sqrt(noise) * rng.standard_normal(whitened.shape))
-        p = len(mixed)
         return state._replace(coefficients=stacked[:p], loadings=stacked[p:], noise_variance=noise)
 
     def _alignment(self, loadings: np.ndarray, target: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -200,3 +204,8 @@ class FactorSampler:
             by_gene | variances | {"factors": factors},
             {"factors": factors, "loadings": loadings},
         )
+
+
+def _inverse_root(gram: np.ndarray) -> np.ndarray:
+    """Return the inverse of the lower Cholesky factor."""
+    return dtrtri(np.linalg.cholesky(gram), lower=1)[0]
