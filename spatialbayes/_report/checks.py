@@ -39,7 +39,8 @@ def checks(part: Part) -> Iterator[Check]:
             "spatial gene is one whose share of the counts varies.",
         )
     if "converged" in result:
-        table = get.diagnostics(part.adata, key=part.key)
+        # As in the verdict, θ does not count: no finding depends on it.
+        table = get.diagnostics(part.adata, key=part.key).drop("log_theta", errors="ignore")
         verdict = (
             "has converged: its runs agree on at least 95% of the estimates that were traced"
             if result["converged"]
