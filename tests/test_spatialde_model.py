@@ -176,9 +176,14 @@ def test_compression_equals_its_formula():
     counts = rng.poisson(
         depth * np.geomspace(0.05, 300, 20) * rng.lognormal(0, np.linspace(1.5, 0, 20), (400, 20))
     )
+    counts[:, 10:] *= rng.random((400, 10)) > np.linspace(0, 0.4, 10)
     means, weights = depth * counts.mean(axis=0), 1 / np.maximum(depth, 0.1)
     excess = (((counts - means) ** 2 - counts) * weights).sum(0) / (means**2 * weights).sum(0)
     strength = np.minimum(0.3 * excess.clip(1e-3, 1), 0.15 * counts.mean(axis=0))
+    dispersion = excess.clip(1e-3)
+    extra = np.mean((counts == 0) - (1 + dispersion * means) ** (-1 / dispersion), axis=0)
+    strength *= (1 - extra / 0.1).clip(1e-3, 1)
+    assert extra.min() < 0 < 0.1 < extra.max()
     deep = means > strength
     tamed = deep * means * (1 - (1 - strength / means).clip(0) ** counts)
     expected = np.where(deep, tamed * (deep * counts).sum(axis=0) / tamed.sum(axis=0), counts)
@@ -189,3 +194,13 @@ def test_compression_equals_its_formula():
     assert_allclose(
         compressing(as_block(counts, np.float32)), plain(as_block(expected, np.float32)), atol=1e-3
     )
+
+
+def test_counts_with_extra_zeros_are_not_compressed():
+    rng, depth = np.random.default_rng(0), np.ones(5000)
+    counts = rng.poisson(rng.gamma(8, 1, (5000, 16))) * (rng.random((5000, 16)) > 0.3)
+    plain, compressed = (
+        pearson_residuals(depth, np.empty((5000, 0)), compress=c)(as_block(counts, np.float32))
+        for c in (False, True)
+    )
+    assert_allclose(compressed, plain, atol=0.01)

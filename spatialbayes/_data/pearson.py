@@ -17,6 +17,8 @@ from .poisson import fitted_rates
 DEPTH_FLOOR = 0.1
 #: The strength κ of compression, at most these multiples of φ (up to one) and of the mean count.
 _BY_DISPERSION, _BY_MEAN = 0.3, 0.15
+#: The share of extra zeros at which compression has faded out.
+_EXTRA_ZEROS = 0.1
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,21 @@ def _dispersion(
 
 
 @compiled
+def _extra_zeros(
+    block: np.ndarray, depth: np.ndarray, rates: np.ndarray, column: int, dispersion: Any
+) -> Any:
+    """Return the share of zeros beyond the negative binomial's, from a few thousand locations."""
+    n, width = block.shape
+    stride, step = width if len(rates) > 1 else 0, max(1, n // 2000)
+    extra, size = simd.fill(0.0, GENES), 1.0 / dispersion
+    for i in range(0, n, step):
+        count = simd.widen(simd.load(block, i * width + column, GENES))
+        mean = simd.widen(simd.load(rates, i * stride + column, GENES) * depth[i])
+        extra += max(1.0 - count, 0.0) - exp(log(mean * dispersion + 1.0) * size * -1.0)
+    return extra / ((n - 1) // step + 1)
+
+
+@compiled
 def _compress(block: np.ndarray, depth: np.ndarray, floored: np.ndarray, rates: np.ndarray) -> None:
     """Replace a count y of mean μ by a multiple of μ·(1 − (1 − κ/μ)ʸ), which keeps the total.
 
@@ -96,6 +113,9 @@ def _compress(block: np.ndarray, depth: np.ndarray, floored: np.ndarray, rates: 
     for column in range(0, width, GENES):
         dispersion, typical = _dispersion(block, depth, floored, rates, column)
         strength = min(min(max(dispersion, 1e-3), 1.0) * _BY_DISPERSION, typical * _BY_MEAN)
+        # Extra zeros raise φ without a heavy tail, and compression would only stress them.
+        extra = _extra_zeros(block, depth, rates, column, max(dispersion, 1e-3))
+        strength *= min(max(1.0 - extra * (1 / _EXTRA_ZEROS), 1e-3), 1.0)
         before = after = simd.fill(1e-300, GENES)
         count = 0
         for i in range(n):
