@@ -141,3 +141,12 @@ def test_space_ranger_run(shared, tmp_path):
         == 0
     )
     assert len(pd.read_csv(tmp_path / "spatial_de.csv")) == 100
+
+
+def test_a_tissue_too_sparse_for_a_network_keeps_its_later_steps(tmp_path, capsys):
+    sb.datasets.simulate_tissue(4000, 60, mean_count=0.01).write_h5ad(path := tmp_path / "in.h5ad")
+    steps = ["--steps", "network", "modules", "--n-modules", "1"]
+    assert main(["run", str(path), "-o", str(tmp_path / "out"), *steps]) == 0
+    assert "There is no network" in capsys.readouterr().err
+    assert "There is no network" in (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert (tmp_path / "out" / "gene_modules.csv").exists()

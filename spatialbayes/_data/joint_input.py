@@ -17,8 +17,12 @@ from .size_factors import Depth
 
 #: With fewer locations for each gene than this, the prior decides much of the answer.
 _LOCATIONS_PER_GENE = 5
-#: False edges fade at twice the share of locations at which the model collapses.
+#: False edges fade at twice the share of locations at which the model collapses, so this is safe.
 _MARGIN = 3
+
+
+class TooSparseError(ValueError):
+    """No two genes are common enough for a covariance."""
 
 
 def common_genes(expression: Expression, least: float | Literal["auto"], count: int) -> np.ndarray:
@@ -46,7 +50,7 @@ def without_rare(
             "`min_fraction=0` keeps all."
         )
         if len(kept) < 2:
-            raise ValueError(f"Fewer than two genes remain: {reason}")
+            raise TooSparseError(f"Fewer than two genes remain: {reason}")
         warn(f"Left out {len(genes) - len(kept)} of {len(genes)} genes: {reason}")
     return kept
 

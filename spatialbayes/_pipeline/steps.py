@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 from anndata import AnnData
 
 from .. import tl
+from .._data.joint_input import TooSparseError
+from .._runtime.messages import warn
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,11 @@ def _domains(context: Context) -> None:
 
 
 def _network(context: Context) -> None:
-    context.fit(tl.joint_covariance)
+    try:
+        context.fit(tl.joint_covariance)
+    except TooSparseError:  # no reason to lose the later steps
+        warn("There is no network, since nearly all counts are zero. Larger bins would allow one.")
+        return
     tl.coexpression_network(context.adata, preset=context.options.preset)
 
 
