@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 
 from .checks import check_count
 from .jit import compiled
@@ -115,6 +116,11 @@ def _accumulate(
         difference = value[i] - first[i]
         total[i] += difference
         squares[i] += difference * difference
+
+
+def inverse_root(gram: np.ndarray) -> np.ndarray:
+    """Return the inverse of the lower Cholesky factor, as conjugate draws need it."""
+    return dtrtri(np.linalg.cholesky(gram), lower=1)[0]
 
 
 def _generator(schedule: Schedule, chain: int, step: int) -> np.random.Generator:

@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgetrf, dgetri, dtrtri
+from scipy.linalg.lapack import dgetrf, dgetri
 
 from ..._runtime.jit import compiled
-from ..._runtime.sampling import Draw
+from ..._runtime.sampling import Draw, inverse_root
 from ...vecchia._conjugate import LOG_THETA_BOUNDS, PRIOR_SHAPE, Regressions
 from ...vecchia._regressions import (
     WIDTH,
@@ -80,7 +80,7 @@ class JointSampler:
         scatter += self.scale * np.dot(state.whitening.T, state.whitening)
         bartlett = rng.standard_normal((q, q)) * self._below
         bartlett.flat[:: q + 1] = np.sqrt(2 * rng.standard_gamma(self._shapes))
-        inverse = dtrtri(np.linalg.cholesky(scatter), lower=1)[0]
+        inverse = inverse_root(scatter)
         whitening = state.whitening.dot(inverse.T.dot(bartlett))
 
         # The data fix only Λ·θ₁. Drawing their trade-off from the prior saves a slow walk along it.

@@ -5,10 +5,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
 
 from ..._runtime.responses import cross
-from ..._runtime.sampling import Draw
+from ..._runtime.sampling import Draw, inverse_root
 from ...vecchia._fields import FieldPrior
 from ...vecchia._problem import Problem
 from .start import Start
@@ -138,7 +137,7 @@ class FactorSampler:
             part -= (cross(np.ones((len(part), 1), np.float32), part) / len(part)).astype(
                 np.float32
             )
-        inverse = _inverse_root(cross(factors, factors) / len(factors))
+        inverse = inverse_root(cross(factors, factors) / len(factors))
         return factors @ inverse.T.astype(np.float32)
 
     def draw_regression(self, state: State, rng: np.random.Generator) -> State:
@@ -156,7 +155,7 @@ class FactorSampler:
             [problem.design_responses, problem.responses.transposed_times(factors).T]
         )
         pull = priors.precision @ priors.mean
-        inverse = _inverse_root(gram)
+        inverse = inverse_root(gram)
         whitened = inverse @ (moments + pull)
         squares = problem.responses.squares + (priors.mean * pull - whitened**2).sum(axis=0)
         shape = priors.noise_shape + (problem.n_observed - self._flat_rows) / 2
@@ -204,8 +203,3 @@ class FactorSampler:
             by_gene | variances | {"factors": factors},
             {"factors": factors, "loadings": loadings},
         )
-
-
-def _inverse_root(gram: np.ndarray) -> np.ndarray:
-    """Return the inverse of the lower Cholesky factor."""
-    return dtrtri(np.linalg.cholesky(gram), lower=1)[0]
