@@ -26,6 +26,7 @@ def stored(tissue, folder, place, form):
             adata.X, (300, 7) if form == "csc" else (70, 40), asarray=False
         )
         return adata
+    folder.mkdir(exist_ok=True)
     path = folder / ("in.zarr" if place == "zarr" else "in.h5ad")
     adata.write_zarr(path) if place == "zarr" else adata.write_h5ad(path)
     return anndata.read_h5ad(path, backed="r") if place == "anndata" else sb.read(path, backed=True)
@@ -104,6 +105,18 @@ def test_units_offsets_gene_order_and_format_change_nothing(seed):
 
 def test_a_scratch_file_that_was_cut_short_is_an_error(tissue):
     store = backed.streamed(tissue.X.toarray(), named=False)
-    store._file.truncate(store.pieces[-1].offset + 2)
+    with store.file.opened() as file:
+        file.truncate(store.pieces[-1].offset + 2)
     with pytest.raises(OSError, match=r"cut short.*SPATIALBAYES_SCRATCH"):
         list(store.parts(np.arange(tissue.n_vars)))
+
+
+@pytest.mark.parametrize("place", ["h5ad", "zarr"])
+def test_bands_and_rows_of_a_stored_sparse_matrix(tissue, tmp_path, place):
+    tissue.X = sparse.csr_matrix(tissue.X.toarray() * (np.arange(tissue.n_obs) % 3 > 0)[:, None])
+    dense = tissue.X.toarray()
+    by_row = backed.sliceable(stored(tissue, tmp_path / "rows", place, "csr").X)
+    for rows in (slice(None), slice(3, 4), slice(290, 999), np.array([0, 1, 2, 7, 298, 299])):
+        assert_equal(by_row[rows].toarray(), dense[rows])
+    by_gene = backed.sliceable(stored(tissue, tmp_path / "genes", place, "csc").X)
+    assert_equal(by_gene[:, 5:17].toarray(), dense[:, 5:17])

@@ -1,18 +1,18 @@
 """Matrices by gene, whether they lie in memory or have been streamed from storage."""
 
 import os
-import tempfile
-import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from anndata.abc import CSCDataset, CSRDataset
 from scipy import sparse
 
 from ..._runtime.memory import scratch_error, scratch_folder
+from ..._runtime.scratch import ScratchFile
 from ..._runtime.threads import progress_bar
 
 #: Entries read from storage at a time, zeros included, and non-zero ones transposed at a time.
@@ -53,37 +53,25 @@ class OnDisk:
     """A scratch file of pieces, each sorted by gene, so that a block is a few short reads."""
 
     def __init__(self, dtype: np.dtype, *, named: bool) -> None:
-        # Unless workers are to open it, the file has no name, and so cannot outlive the process.
-        create = tempfile.NamedTemporaryFile if named else tempfile.TemporaryFile
-        self._file: Any = create(prefix="spatialbayes-", dir=scratch_folder())
-        self.path, self.dtype = str(self._file.name) if named else "", dtype
+        self.file, self.dtype = ScratchFile(named=named), dtype
+        self.path = self.file.path
         self.pieces: list[_Piece] = []
-        self._lock = threading.Lock()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"path": self.path, "dtype": self.dtype, "pieces": self.pieces}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _file=Path(state["path"]).open("rb"), _lock=threading.Lock())  # noqa: SIM115
-
-    def __del__(self) -> None:
-        if hasattr(self, "_file"):
-            self._file.close()
 
     def append(self, piece: sparse.csc_array, first_row: int, first_gene: int) -> None:
         """Write a rectangle of the matrix."""
-        self.pieces.append(_Piece(first_gene, piece.indptr, self._file.seek(0, os.SEEK_END)))
-        self._file.write((piece.indices + first_row).astype(np.int32).data)
-        self._file.write(piece.data.astype(self.dtype).data)
-        self._file.flush()
+        with self.file.opened() as file:
+            self.pieces.append(_Piece(first_gene, piece.indptr, file.seek(0, os.SEEK_END)))
+            file.write((piece.indices + first_row).astype(np.int32).data)
+            file.write(piece.data.astype(self.dtype).data)
+            file.flush()
 
     def _read(self, offset: int, dtype: Any, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
         out, at = np.empty(int(np.sum(stops - starts)), dtype), 0
-        with self._lock:
+        with self.file.opened() as file:
             for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
-                self._file.seek(offset + start * out.itemsize)
+                file.seek(offset + start * out.itemsize)
                 wanted = out[at : at + stop - start].view(np.uint8)
-                if self._file.readinto(wanted) != len(wanted):
+                if file.readinto(wanted) != len(wanted):
                     raise OSError(
                         f"The scratch copy of the matrix in {scratch_folder()} has been cut short. "
                         "Run again, with SPATIALBAYES_SCRATCH naming a folder that nothing cleans."
@@ -105,6 +93,48 @@ class OnDisk:
                     self._read(offset + 4 * int(indptr[-1]), self.dtype, *runs),
                     np.where(inside, np.searchsorted(own, genes - first), -1),
                 )
+
+
+class StoredSparse:
+    """A compressed matrix in HDF5 or Zarr, indexed along its compressed axis only.
+
+    anndata 0.11.0 slices such a matrix through private methods that SciPy 1.15 has changed.
+    """
+
+    def __init__(self, dataset: CSRDataset | CSCDataset) -> None:
+        self.group, self.to_memory = dataset.group, dataset.to_memory
+        self.format, self.shape, self.dtype = dataset.format, dataset.shape, dataset.dtype
+
+    @cached_property
+    def _arrays(self) -> tuple[np.ndarray, Any, Any]:
+        return self.group["indptr"][:].astype(np.int64), self.group["indices"], self.group["data"]
+
+    def __getitem__(self, index: Any) -> sparse.csr_array | sparse.csc_array:
+        """Read ``[rows]`` of CSR, as a slice or as row numbers, or ``[:, start:stop]`` of CSC."""
+        if self.format == "csc":
+            assert index[0] == slice(None)
+            return self._band(index[1], *self.shape[::-1]).T
+        if isinstance(index, slice):
+            return self._band(index, *self.shape)
+        runs = np.split(index, np.flatnonzero(np.diff(index) != 1) + 1)
+        return sparse.vstack([self[run[0] : run[-1] + 1] for run in runs], "csr")
+
+    def _band(self, span: slice, length: int, width: int) -> sparse.csr_array:
+        (start, stop, step), (indptr, indices, data) = span.indices(length), self._arrays
+        assert step == 1
+        entries = slice(int(indptr[start]), int(indptr[stop]))
+        values = data[entries].astype(readable_type(self.dtype), copy=False)
+        # SciPy keeps the wider of the two index types, and 64 bits would double the memory.
+        kind = sparse.get_index_dtype(maxval=max(len(values), length, width))
+        offsets = (indptr[start : stop + 1] - entries.start).astype(kind)
+        return sparse.csr_array(
+            (values, indices[entries].astype(kind, copy=False), offsets), (stop - start, width)
+        )
+
+
+def sliceable(stored: Any) -> Any:
+    """Return a matrix whose bands can be read with every supported version of anndata."""
+    return StoredSparse(stored) if isinstance(stored, CSRDataset | CSCDataset) else stored
 
 
 def is_in_memory(stored: Any) -> bool:
@@ -136,6 +166,7 @@ def _cuts(stored: Any) -> tuple[int, list[int]]:
 
 def rectangles(stored: Any) -> Iterator[tuple[sparse.csc_array, int, int]]:
     """Read a matrix once, and yield pieces with their first row and first gene."""
+    stored = sliceable(stored)
     (axis, cuts), dtype = _cuts(stored), readable_type(stored.dtype)
     form, join = ((sparse.csr_array, sparse.vstack), (sparse.csc_array, sparse.hstack))[axis]
     held, first = [], 0

@@ -1,6 +1,6 @@
 """The matrices of an AnnData as they are stored: `X`, the layers and `.raw`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from anndata.utils import make_index_unique
 from scipy import sparse
 
 from ..._runtime.messages import quote
-from .backed import is_in_memory, rectangles
+from .backed import is_in_memory, rectangles, sliceable
 
 #: What a matrix holds is judged from about this many values, in these numbers of rows.
 _SAMPLE_VALUES, _SAMPLE_ROWS = 400_000, (48, 400)
@@ -71,7 +71,7 @@ def read_slot(adata: AnnData, layer: str | None) -> Slot:
         raise TypeError(
             f"{slot.name} has type {values.dtype}. Convert it with `.astype('float32')`."
         )
-    return slot
+    return replace(slot, values=sliceable(values))
 
 
 def _raw_slot(adata: AnnData) -> Slot:
@@ -133,6 +133,11 @@ def dense_rows(values: Any, rows: np.ndarray) -> np.ndarray:
     """Read a few ascending rows, from memory or from disk."""
     if is_sorted_by_gene(values):
         return np.hstack([piece[rows].toarray() for piece, _, _ in rectangles(values)], dtype=float)
+    if hasattr(values, "compute"):  # some versions of Dask cannot gather from sparse chunks
+        chunks = np.searchsorted(np.cumsum(values.chunks[0]), rows, side="right")
+        parts = np.split(rows, np.flatnonzero(np.diff(chunks)) + 1)
+        return np.vstack(
+            [dense_rows(values[own[0] : own[-1] + 1].compute(), own - own[0]) for own in parts]
+        )
     found = (values.tocsr() if getattr(values, "format", "") == "coo" else values)[rows]
-    found = found.compute() if hasattr(found, "compute") else found
     return np.array(found.toarray() if sparse.issparse(found) else found, np.float64)
