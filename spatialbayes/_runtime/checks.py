@@ -1,6 +1,8 @@
 """Checks of single arguments."""
 
+import os
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from math import inf
 from numbers import Real
 
@@ -30,6 +32,16 @@ def check_positive(argument: str, value: object, *, infinite: bool = False) -> N
     """Refuse a value that is not a positive number."""
     if not isinstance(value, Real) or not float(value) > 0 or (value == inf and not infinite):
         raise ValueError(f"`{argument}` must be a positive number, not {value!r}.")
+
+
+def environment_number(name: str) -> float | None:
+    """Return a setting from the environment, if it is there."""
+    if not (given := os.environ.get(name)):
+        return None
+    with suppress(ValueError):
+        if float(given) >= 0:
+            return float(given)
+    raise ValueError(f"{name} must be a number of at least 0, not {given!r}.")
 
 
 def as_names(names: str | Sequence[str] | None) -> list[str]:

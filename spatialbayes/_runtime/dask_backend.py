@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from .messages import info
+from .scratch import UnseenFileError
 from .threads import as_worker
 
 #: Tasks that wait at each thread of the cluster. More would only hold their data in memory.
@@ -29,8 +30,26 @@ class _Packed:
 
 
 def _call(packed: _Packed, task: bytes) -> bytes:
-    with as_worker():
-        return pickle.dumps(packed.function(pickle.loads(task)), protocol=4)
+    try:
+        with as_worker():
+            result = packed.function(pickle.loads(task))
+    except UnseenFileError as error:  # raised here, it would be logged as a failure
+        result = UnseenFileError(str(error))
+    return pickle.dumps(result, protocol=4)
+
+
+def _result(future: Any) -> Any:
+    from distributed import KilledWorker
+
+    try:
+        return pickle.loads(future.result())
+    except KilledWorker as error:
+        raise RuntimeError(
+            f"{error.allowed_failures + 1} workers died while they held the same task, so Dask "
+            "gave it up. They probably ran out of memory or of wall time: give them more, or raise "
+            "`distributed.scheduler.allowed-failures` in Dask's configuration. With `checkpoint=`, "
+            "the same call resumes."
+        ) from error
 
 
 def check_client(client: object) -> None:
@@ -66,7 +85,10 @@ class Remote:
         return threads
 
     def map(self, tasks: Iterable[tuple[int, Any]]) -> Iterator[tuple[int, Any]]:
-        """Yield each numbered task's result as it arrives. Tasks are drawn only when sent."""
+        """Yield each numbered task's result as it arrives. Tasks are drawn only when sent.
+
+        The result is an `UnseenFileError` if the worker could not open a scratch file.
+        """
         from distributed import as_completed
 
         waiting, arrivals = iter(tasks), as_completed(loop=self.client.loop)
@@ -87,7 +109,7 @@ class Remote:
                 if not running:
                     return
                 future = next(arrivals)
-                result = pickle.loads(future.result())
+                result = _result(future)
                 yield running.pop(future)[0], result
         finally:
             if running and self.client.status == "running":

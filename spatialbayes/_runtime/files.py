@@ -1,13 +1,16 @@
 """Files that appear whole or not at all."""
 
 import os
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
 
 FilePath: TypeAlias = str | PathLike[str]
+#: Seconds between attempts. On Windows a virus scanner or OneDrive briefly holds each new file.
+PAUSES = (0.02, 0.1, 0.4, 1.5, 3.0)
 
 
 @contextmanager
@@ -19,6 +22,22 @@ def replacing(path: Path) -> Iterator[Path]:
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        temporary.replace(path)
+        _replace(temporary, path)
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):  # a writer that failed may still hold it, and its error matters
+            temporary.unlink()
+
+
+def _replace(temporary: Path, path: Path) -> None:
+    for pause in (*PAUSES, None):
+        try:
+            temporary.replace(path)
+            return
+        except PermissionError as error:
+            if pause is None:
+                raise PermissionError(
+                    error.errno,
+                    f"{path} could not be replaced ({error.strerror}). Close it in any program "
+                    "that has it open, such as Excel or a notebook, or write to another place.",
+                ) from error
+            time.sleep(pause)

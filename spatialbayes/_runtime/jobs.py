@@ -12,6 +12,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from .checkpoints import Checkpoint
 from .dask_backend import Remote
+from .messages import info
+from .scratch import UnseenFileError
 from .threads import progress_bar, run_tasks
 
 Task = TypeVar("Task")
@@ -64,11 +66,14 @@ class Job(Generic[Task, Result]):
         label: str | None = None,
         resumable: bool = False,
         pack: Callable[[Task], Task] = lambda task: task,
+        carry: Callable[[Task], Task] | None = None,
         load: Callable[[Any], Task] = lambda task: task,
         on_failure: Callable[[], None] = lambda: None,
     ) -> list[Result]:
         """Return the results in order. `pack` adds to a task what a remote worker needs for it.
 
+        Once a worker has failed to open a scratch file, `carry` adds each task's part of that file;
+        without `carry`, such tasks run here.
         `load` reads a task's data here, only once it is due, wherever it runs.
         Resumable results may hold only arrays, numbers and containers; tuples come back as lists.
         """
@@ -85,9 +90,11 @@ class Job(Generic[Task, Result]):
 
         with progress_bar(len(left), label) as bar, executing(_LOCAL):
             if self._remote:
-                for index, result in self._remote.map((i, pack(load(tasks[i]))) for i in left):
-                    keep(index, result)
-            else:
+                left = self._send(left, lambda index: pack(load(tasks[index])), keep)
+            if self._remote and carry and left:
+                info("a worker cannot see SPATIALBAYES_SCRATCH, so tasks carry their own data")
+                left = self._send(left, lambda index: carry(load(tasks[index])), keep)
+            if left:
                 run_tasks(
                     lambda index: keep(index, self.function(load(tasks[index]))),
                     left,
@@ -95,3 +102,17 @@ class Job(Generic[Task, Result]):
                     on_failure=on_failure,
                 )
         return [results[str(index)] for index in range(len(tasks))]
+
+    def _send(
+        self, indices: list[int], task: Callable[[int], Task], keep: Callable[[int, Result], None]
+    ) -> list[int]:
+        """Run tasks on the cluster until a worker cannot see a file, and return those left."""
+        assert self._remote is not None
+        unseen, done = False, set()
+        for index, result in self._remote.map((i, task(i)) for i in indices if not unseen):
+            if isinstance(result, UnseenFileError):
+                unseen = True
+            else:
+                keep(index, result)
+                done.add(index)
+        return [index for index in indices if index not in done]

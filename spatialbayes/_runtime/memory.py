@@ -6,22 +6,24 @@ from pathlib import Path
 
 import psutil
 
+from . import cgroups
+from .checks import environment_number
+
 
 def available_bytes() -> float:
-    """Return the memory that new work may take; SPATIALBAYES_MEMORY_GB overrides the guess."""
-    if given := os.environ.get("SPATIALBAYES_MEMORY_GB"):
-        try:
-            return 1e9 * float(given)
-        except ValueError:
-            raise ValueError(f"SPATIALBAYES_MEMORY_GB must be a number, not {given!r}.") from None
-    free = psutil.virtual_memory().available + psutil.swap_memory().free
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's own limit
-        try:
-            limit = int(Path("/sys/fs/cgroup", name).read_text())
-        except (OSError, ValueError):
-            continue
-        free = min(free, limit - psutil.Process().memory_info().rss)
-    return free
+    """Return the memory that new work may take; SPATIALBAYES_MEMORY_GB overrides the guess.
+
+    Swap does not count: work that sweeps over its arrays would crawl there.
+    """
+    if (given := environment_number("SPATIALBAYES_MEMORY_GB")) is not None:
+        return 1e9 * given
+    process = psutil.Process()
+    used = process.memory_info()
+    free = min(psutil.virtual_memory().available, cgroups.free_memory(used.rss))
+    if hasattr(process, "rlimit"):  # `ulimit -v`, which Grid Engine and PBS use
+        limit = process.rlimit(psutil.RLIMIT_AS)[0]
+        free = min(free, limit - used.vms) if limit > 0 else free
+    return max(free, 0)
 
 
 def check_memory(needed: float, job: str, remedy: str) -> None:
@@ -29,13 +31,14 @@ def check_memory(needed: float, job: str, remedy: str) -> None:
     if needed > (free := available_bytes()):
         raise MemoryError(
             f"{job} needs about {needed / 1e9:,.3g} GB of memory, but {free / 1e9:,.3g} GB are "
-            f"free. {remedy}"
+            f"free. {remedy} If more can be had, say how much in the environment variable "
+            "SPATIALBAYES_MEMORY_GB."
         )
 
 
 def scratch_folder() -> Path:
     """Return where large temporary files go."""
-    return Path(os.environ.get("SPATIALBAYES_SCRATCH") or tempfile.gettempdir())
+    return Path(os.environ.get("SPATIALBAYES_SCRATCH") or tempfile.gettempdir()).expanduser()
 
 
 def scratch_error(error: OSError, job: str) -> OSError:

@@ -30,6 +30,8 @@ class ScratchFile:
         weakref.finalize(self, _delete, self._file, self.path, os.getpid())
 
     def __getstate__(self) -> dict[str, Any]:
+        if self._file is not None:  # NFS shows other machines what was written before a close
+            os.close(os.dup(self._file.fileno()))
         return {"path": self.path, "_file": None}
 
     @contextmanager

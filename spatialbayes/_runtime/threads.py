@@ -7,11 +7,13 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from math import ceil
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller sees it)
 from threadpoolctl import ThreadpoolController
 
+from .cgroups import cpu_quota
 from .checks import check_count
 from .messages import shows_progress
 
@@ -24,12 +26,13 @@ _blas_limits: list[Any] = []
 
 
 def thread_count(n_jobs: int | None) -> int:
-    """Resolve `n_jobs`: None and -1 mean every CPU that this process may run on."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    """Resolve `n_jobs`: None and -1 mean every CPU that this process may run on and keep busy."""
+    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    allowed = ceil(min(cpus or 1, cpu_quota()))
     if n_jobs is None or n_jobs == -1:
-        return allowed or 1
+        return allowed
     check_count("n_jobs", n_jobs)
-    return min(n_jobs, allowed or 1)
+    return min(n_jobs, allowed)
 
 
 @cache

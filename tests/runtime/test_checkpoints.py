@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 import time
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -61,11 +62,12 @@ checkpoints.INTERVAL = 0.05
 adata = sb.datasets.simulate_tissue(300, 40, mean_count=3)
 sb.tl.spatial_factors(adata, checkpoint={str(path)!r}, **{options})
 """
-    process, steps = subprocess.Popen([sys.executable, "-c", code]), 0
+    process, steps, copy = subprocess.Popen([sys.executable, "-c", code]), 0, tmp_path / "copy"
     while process.poll() is None and steps <= 100:
         time.sleep(0.02)
-        if path.exists():
-            steps = checkpoints._load(path)[-1]["results"].get("chains", [{"steps": 0}])[0]["steps"]
+        with suppress(FileNotFoundError, PermissionError):  # Windows refuses during a replacement
+            copy.write_bytes(path.read_bytes())
+            steps = checkpoints._load(copy)[-1]["results"].get("chains", [{"steps": 0}])[0]["steps"]
     process.kill()
     assert process.wait() != 0
     assert 100 < steps < 1600

@@ -1,15 +1,19 @@
 import inspect
 import os
-import signal
 import threading
 import time
+from contextlib import contextmanager
+from pathlib import Path
 
+import psutil
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster, Worker
 from helpers import QUICK_OPTIONS, assert_equal
 
 import spatialbayes as sb
 from spatialbayes._data.inputs import backed, matrix
+from spatialbayes._runtime import dask_backend, scratch
+from spatialbayes._runtime.jobs import Execution, Job, executing
 from spatialbayes.cli import main
 
 pytestmark = [
@@ -66,6 +70,71 @@ def test_workers_read_a_stored_matrix_if_they_can(
     assert_equal(adata.uns, tissue.uns)
 
 
+@contextmanager
+def late_worker(client, monkeypatch):
+    """Let a worker without the scratch folder join, in this process, once a job has begun."""
+    workers, refused, threads = [], [], dask_backend.Remote._threads
+
+    class Elsewhere(type(Path())):
+        def open(self, *_):
+            refused.append(self)
+            raise FileNotFoundError(2, "No such file or directory")
+
+    async def start():
+        places = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
+        return await Worker(client.scheduler.address, nthreads=1, **places)
+
+    def join(remote):
+        if not workers:
+            workers.append(client.sync(start))
+        return threads(remote)
+
+    monkeypatch.setattr(scratch, "Path", Elsewhere)
+    monkeypatch.setattr(dask_backend.Remote, "_threads", join)
+    try:
+        yield
+    finally:
+        client.sync(workers[0].close)
+    assert refused
+
+
+def test_a_late_worker_cannot_see_the_stored_matrix(client, tissue, tmp_path, monkeypatch):
+    monkeypatch.setattr(backed, "BAND_ENTRIES", 1500)
+    monkeypatch.setattr(backed, "PIECE_ENTRIES", 2000)
+    tissue.write_h5ad(tmp_path / "in.h5ad")
+    adata = sb.read(tmp_path / "in.h5ad", backed=True)
+    options = {"method": "mcmc", "n_draws": 4, "n_warmup": 0, "n_chains": 1}
+    with late_worker(client, monkeypatch):
+        sb.tl.boost_gp(adata, client=client, **options)
+    sb.tl.boost_gp(tissue, **options)
+    assert_equal(adata.uns, tissue.uns)
+
+
+def test_tasks_carry_what_a_late_worker_cannot_see(client, monkeypatch):
+    shared = scratch.ScratchFile(named=True)
+
+    def read(task):
+        if task >= 100:
+            return task - 100, True
+        with shared.opened():
+            return task, False
+
+    with late_worker(client, monkeypatch), executing(Execution(client)):
+        found = Job(read, 1).map(range(12), carry=lambda task: task + 100)
+    assert [task for task, _ in found] == list(range(12))
+    assert {carried for _, carried in found} == {False, True}
+
+
+def test_a_task_that_kills_its_workers_is_explained(client, tissue, monkeypatch):
+    def given_up(future):
+        raise KilledWorker(future.key, None, 3)
+
+    monkeypatch.setattr("distributed.Future.result", given_up)
+    with pytest.raises(RuntimeError, match=r"4 workers died.*allowed-failures.*checkpoint="):
+        sb.tl.spatial_de(tissue, client=client)
+    assert "spatial_de" not in tissue.uns
+
+
 def test_a_worker_is_killed(client):
     adata = sb.datasets.simulate_tissue(200, 400, mean_count=2)
     (address, pid), before = next(iter(client.run(os.getpid).items())), executed(client)
@@ -73,7 +142,7 @@ def test_a_worker_is_killed(client):
     def kill():
         for _ in range(2000):
             if executed(client)[address] > before[address] + 1:
-                return os.kill(pid, signal.SIGKILL)
+                return psutil.Process(pid).kill()
             time.sleep(0.02)
 
     (killer := threading.Thread(target=kill)).start()
