@@ -35,9 +35,12 @@ def depth_only_counts(depth: np.ndarray, total: float, rng: np.random.Generator)
     if total > len(depth):
         return rng.poisson(depth * (total / depth.sum()))
     # Placing the molecules one by one is quicker where they are few.
-    edges = np.cumsum(depth)
-    places = np.sort(rng.random(rng.poisson(total))) * edges[-1]
-    return np.bincount(np.searchsorted(edges, places), minlength=len(depth))
+    return np.bincount(depth_only_molecules(np.cumsum(depth), total, rng), minlength=len(depth))
+
+
+def depth_only_molecules(edges: np.ndarray, total: float, rng: np.random.Generator) -> np.ndarray:
+    """Draw the location of each molecule, given the cumulative depths."""
+    return np.searchsorted(edges, np.sort(rng.random(rng.poisson(total))) * edges[-1])
 
 
 def partners_by_depth(depth: np.ndarray, sections: list[slice], seed: int) -> list[np.ndarray]:

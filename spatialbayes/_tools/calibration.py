@@ -8,6 +8,7 @@ from anndata import AnnData
 
 from .._compute.blocks import empty_block, gene_blocks
 from .._compute.simd import LANES
+from .._compute.sparse_blocks import counted
 from .._data.inputs.depth_terms import own_depth
 from .._data.inputs.expression import OK, Expression
 from .._runtime.messages import info, warn
@@ -17,9 +18,11 @@ from .._stats.null_genes import (
     N_PARTNERS,
     NullRate,
     depth_only_counts,
+    depth_only_molecules,
     partners_by_depth,
 )
 from ..models.spatial_de import SpatialDE
+from .spatial_de.rare_genes import SparseScan, is_rare
 
 #: The null genes have about this many values in all, within these numbers of genes.
 _NULL_VALUES, _NULL_GENES = 1.2e7, (LANES, 2000)
@@ -32,13 +35,14 @@ def calibration_entries(
     genes: np.ndarray,
     seed: int,
     n_jobs: int | None,
+    sparse: SparseScan | None = None,
 ) -> dict[str, Any]:
     """Test null genes that are like the tested `genes`, and return what a result stores of it."""
     expression = replace(expression, compress=True)
     entries: dict[str, Any] = {"control_log10_pval": _test_controls(expression, model, n_jobs)}
     depth = own_depth(adata, expression.matrix, expression.depth, expression.locations, n_jobs)
     if depth is not None and len(genes):
-        found = _test_depth_only(expression, model, genes, depth, seed, n_jobs)
+        found = _test_depth_only(expression, model, sparse, genes, depth, seed, n_jobs)
         null = "drawn" if expression.matrix.is_whole else "swapped"
         entries |= {"depth_only_log10_pval": found, "depth_only_null": null}
     entries = {name: value for name, value in entries.items() if len(value)}
@@ -97,6 +101,7 @@ def _test_controls(expression: Expression, model: SpatialDE, n_jobs: int | None)
 def _test_depth_only(
     expression: Expression,
     model: SpatialDE,
+    sparse: SparseScan | None,
     genes: np.ndarray,
     depth: np.ndarray,
     seed: int,
@@ -116,10 +121,16 @@ def _test_depth_only(
     partners = [] if matrix.is_whole else partners_by_depth(depth, locations.sections, seed)
 
     def test(span: slice) -> np.ndarray:
-        own = models[span]
+        own, rng = models[span], np.random.default_rng([seed, span.start])
+        if sparse and matrix.is_whole and is_rare(expression, matrix.gene_totals[own]).all():
+            edges = np.cumsum(depth)
+            places = [depth_only_molecules(edges, total, rng) for total in matrix.gene_totals[own]]
+            counts = counted(places, n)
+            found = sparse.analyze([counts.within(s) for s in locations.sections], fit=False)
+            kept = found.varies & (counts.nonzeros >= expression.filters.gene_locations)
+            return found.log_pvalue[kept] / np.log(10)
         if matrix.is_whole:
             block = empty_block(n, len(own), expression.dtype)
-            rng = np.random.default_rng([seed, span.start])
             for column, total in enumerate(matrix.gene_totals[own]):
                 block[:, column] = depth_only_counts(depth, total, rng)
         else:

@@ -19,6 +19,7 @@ from .._runtime.messages import info, quote, warn
 from .._runtime.threads import run_tasks
 from .._stats.pvalues import adjust_pvalues
 from ..models.spatial_de import build_model
+from .spatial_de.rare_genes import sparse_scan
 from .spatial_de.scan import SCAN_LABEL, model_sections, scan_genes
 
 
@@ -117,9 +118,12 @@ def _log10_pvalues(adata: AnnData, expression: Expression, n_jobs: int | None) -
             return table["log10_pval"].to_numpy()
     info("ranking genes by spatial variation")
     model = build_model(model_sections(expression), score_test=True, method=None, n_jobs=n_jobs)
+    sparse = sparse_scan(expression, model, genes, n_jobs)
     # Otherwise the test is no stage, so that a checkpoint fits with or without a stored table.
     with executing(execution()._replace(checkpoint=checkpoint if resumed else None)):
-        table = scan_genes(expression, model, genes, fit=False, seed=None, n_jobs=n_jobs)[0]
+        table = scan_genes(
+            expression, model, genes, sparse=sparse, fit=False, seed=None, n_jobs=n_jobs
+        )[0]
     return table["log10_pval"].to_numpy()
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._compute import simd
 from .._compute.jit import compiled
-from .._compute.simd import HALF_LANES
+from .._compute.simd import LANES
 from .._runtime.threads import run_tasks, spans
 from .kernels import Kernel, evaluate
 
@@ -33,12 +33,12 @@ def whitening_weights(
     n, m = neighbors.shape
     weights = np.empty((n, m + 1, len(signals)), dtype)
     n_pairs = (m + 1) * (m + 2) // 2
-    chunk = HALF_LANES * max(1, _CHUNK_VALUES // (HALF_LANES * n_pairs))
+    chunk = LANES * max(1, _CHUNK_VALUES // (LANES * n_pairs))
 
     def solve(task: slice) -> None:
-        pairs = np.empty((chunk // HALF_LANES, n_pairs, HALF_LANES))
+        pairs = np.empty((chunk // LANES, n_pairs, LANES))
         for start in range(task.start, task.stop, chunk):
-            used = pairs[: -(-min(chunk, n - start) // HALF_LANES)]
+            used = pairs[: -(-min(chunk, n - start) // LANES)]
             _measure_pairs(points, neighbors, start, kernel.name == "linear", used)
             values = evaluate(kernel, used, points.shape[1])
             _solve(values, neighbors, noise, signals, start, weights)
@@ -52,24 +52,24 @@ def _measure_pairs(
     points: np.ndarray, neighbors: np.ndarray, start: int, inner: bool, pairs: np.ndarray
 ) -> None:
     n, m = neighbors.shape
-    near = np.zeros((m + 1, 3, HALF_LANES))
+    near = np.zeros((m + 1, 3, LANES))
     position = 0
     for group in range(len(pairs)):
-        for lane in range(HALF_LANES):
-            row = min(start + group * HALF_LANES + lane, n - 1)
+        for lane in range(LANES):
+            row = min(start + group * LANES + lane, n - 1)
             for a in range(m + 1):
                 other = neighbors[row, a] if a < m and neighbors[row, a] >= 0 else row
                 for axis in range(points.shape[1]):
                     near[a, axis, lane] = points[np.uint64(other), axis]
         for a in range(m + 1):
             for b in range(a + 1):
-                total = simd.fill(0.0, HALF_LANES)
+                total = simd.fill(0.0, LANES)
                 for axis in range(3):
-                    left = simd.load(near, (a * 3 + axis) * HALF_LANES, HALF_LANES)
-                    right = simd.load(near, (b * 3 + axis) * HALF_LANES, HALF_LANES)
+                    left = simd.load(near, (a * 3 + axis) * LANES, LANES)
+                    right = simd.load(near, (b * 3 + axis) * LANES, LANES)
                     total += left * right if inner else (left - right) * (left - right)
                 simd.store(pairs, position, total)
-                position += HALF_LANES
+                position += LANES
 
 
 @compiled
@@ -82,13 +82,13 @@ def _solve(
     weights: np.ndarray,
 ) -> None:
     n, m = neighbors.shape
-    stride = (m + 1) * HALF_LANES
-    lower = np.empty((m + 1) * stride)  # its diagonal holds reciprocals
-    present, noises = np.empty((m + 1, HALF_LANES)), np.empty((m + 1, HALF_LANES))
-    solution = np.empty((m + 1, HALF_LANES))
+    stride = (m + 1) * LANES
+    lower = simd.aligned((m + 1) * stride)  # its diagonal holds reciprocals
+    present, noises = np.empty((m + 1, LANES)), np.empty((m + 1, LANES))
+    solution = np.empty((m + 1, LANES))
     for group in range(len(values)):
-        first = start + group * HALF_LANES
-        for lane in range(HALF_LANES):
+        first = start + group * LANES
+        for lane in range(LANES):
             row = min(first + lane, n - 1)
             for a in range(m + 1):
                 other = neighbors[row, a] if a < m else row
@@ -99,36 +99,32 @@ def _solve(
         for s in range(len(signals)):
             # Column by column, so that the divisions and sums of different rows overlap.
             for b in range(m + 1):
-                scale = simd.load(present, b * HALF_LANES, HALF_LANES) * signals[s]
-                pivot = scale * simd.load(
-                    values, (base + b * (b + 3) // 2) * HALF_LANES, HALF_LANES
-                )
+                scale = simd.load(present, b * LANES, LANES) * signals[s]
+                pivot = scale * simd.load(values, (base + b * (b + 3) // 2) * LANES, LANES)
                 least = pivot * JITTER + 1e-300
-                pivot += max(simd.load(noises, b * HALF_LANES, HALF_LANES), least)
+                pivot += max(simd.load(noises, b * LANES, LANES), least)
                 for c in range(b):
-                    entry = simd.load(lower, b * stride + c * HALF_LANES, HALF_LANES)
+                    entry = simd.load(lower, b * stride + c * LANES, LANES)
                     pivot -= entry * entry
                 reciprocal = 1.0 / simd.sqrt(max(pivot, least))
-                simd.store(lower, b * stride + b * HALF_LANES, reciprocal)
+                simd.store(lower, b * stride + b * LANES, reciprocal)
                 for a in range(b + 1, m + 1):
-                    total = simd.load(
-                        values, (base + a * (a + 1) // 2 + b) * HALF_LANES, HALF_LANES
-                    )
-                    total *= scale * simd.load(present, a * HALF_LANES, HALF_LANES)
+                    total = simd.load(values, (base + a * (a + 1) // 2 + b) * LANES, LANES)
+                    total *= scale * simd.load(present, a * LANES, LANES)
                     for c in range(b):
-                        total -= simd.load(
-                            lower, a * stride + c * HALF_LANES, HALF_LANES
-                        ) * simd.load(lower, b * stride + c * HALF_LANES, HALF_LANES)
-                    simd.store(lower, a * stride + b * HALF_LANES, total * reciprocal)
+                        total -= simd.load(lower, a * stride + c * LANES, LANES) * simd.load(
+                            lower, b * stride + c * LANES, LANES
+                        )
+                    simd.store(lower, a * stride + b * LANES, total * reciprocal)
             # The last row of the inverse factor.
             for b in range(m, -1, -1):
-                total = simd.fill(1.0 if b == m else 0.0, HALF_LANES)
+                total = simd.fill(1.0 if b == m else 0.0, LANES)
                 for a in range(m, b, -1):
-                    total -= simd.load(lower, a * stride + b * HALF_LANES, HALF_LANES) * simd.load(
-                        solution, a * HALF_LANES, HALF_LANES
+                    total -= simd.load(lower, a * stride + b * LANES, LANES) * simd.load(
+                        solution, a * LANES, LANES
                     )
-                total *= simd.load(lower, b * stride + b * HALF_LANES, HALF_LANES)
-                simd.store(solution, b * HALF_LANES, total)
-            for lane in range(min(HALF_LANES, n - first)):
+                total *= simd.load(lower, b * stride + b * LANES, LANES)
+                simd.store(solution, b * LANES, total)
+            for lane in range(min(LANES, n - first)):
                 for a in range(m + 1):
                     weights[np.uint64(first + lane), a, s] = solution[a, lane]

@@ -43,3 +43,6 @@ if __name__ == "__main__":
             sb.tl.gene_modules(adata, 2, genes=few, n_starts=1, max_iter=2, preset=preset, **source)
         adata.X = np.log1p(adata.X.toarray() / adata.obs[["true_depth"]].to_numpy())
         sb.tl.spatial_de(adata)
+    rare = sb.datasets.simulate_tissue(10_501, 37, mean_count=0.02)
+    rare.obs["section"], rare.obs["depth"] = np.arange(rare.n_obs) < 23, rare.obs["true_depth"]
+    sb.tl.spatial_de(rare, library_key="section", size_factors="depth")

@@ -43,7 +43,7 @@ def test_moments_equal_those_over_all_permutations():
     block[:, 0] = stats.zscore(rng.exponential(size=n) ** 2)
     shuffled = block[:, 0][np.array(list(permutations(range(n))))]
     forms = np.einsum("pi,ij,pj->p", shuffled, kernel, shuffled)
-    both = invariants(kernel), permutation.gene_invariants(block)
+    both = invariants(kernel), permutation.gene_invariants(n, permutation.power_sums(block))
     assert abs(forms.mean()) < 1e-12
     assert_allclose(permutation.variance(n, *both)[0], np.mean(forms**2))
     assert_allclose(permutation.third_moment(n, *both)[0], np.mean(forms**3))

@@ -1,10 +1,13 @@
 """Matrices by gene, whether they lie in memory or have been streamed from storage."""
 
 import os
+from bisect import insort
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from threading import Event, Lock
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +16,14 @@ from scipy import sparse
 
 from ..._runtime.memory import scratch_error, scratch_folder
 from ..._runtime.scratch import ScratchFile
-from ..._runtime.threads import progress_bar
+from ..._runtime.threads import progress_bar, run_tasks, thread_count
 
 #: Entries read from storage at a time, zeros included, and non-zero ones transposed at a time.
 BAND_ENTRIES, PIECE_ENTRIES = 2**24, 2**23
+#: Reading past this many unwanted entries is quicker than a second read.
+_GAP_ENTRIES = 2**12
+#: Each thread that sorts a stored matrix holds a piece twice, and one disk feeds only so many.
+_SORTING_THREADS = 4
 
 
 class Part(NamedTuple):
@@ -35,6 +42,11 @@ class InMemory:
     values: sparse.csc_array
     genes: np.ndarray | None = None
 
+    @property
+    def n_entries(self) -> int:
+        """The number of stored values."""
+        return self.values.nnz
+
     def parts(self, genes: np.ndarray) -> Iterator[Part]:
         """Yield the entries of some genes; -1 stands for a gene without any."""
         if self.genes is not None:
@@ -43,6 +55,7 @@ class InMemory:
 
 
 class _Piece(NamedTuple):
+    first_row: int
     first_gene: int
     indptr: np.ndarray
     #: Where its rows start in the file; its values follow them.
@@ -57,12 +70,19 @@ class OnDisk:
         self.path = self.file.path
         self.pieces: list[_Piece] = []
 
+    @property
+    def n_entries(self) -> int:
+        """The number of stored values."""
+        return sum(int(piece.indptr[-1]) for piece in self.pieces)
+
     def append(self, piece: sparse.csc_array, first_row: int, first_gene: int) -> None:
-        """Write a rectangle of the matrix."""
+        """Write a rectangle of the matrix. Threads may do so in any order."""
+        rows = (piece.indices + first_row).astype(np.int32, copy=False)
         with self.file.opened() as file:
-            self.pieces.append(_Piece(first_gene, piece.indptr, file.seek(0, os.SEEK_END)))
-            file.write((piece.indices + first_row).astype(np.int32).data)
-            file.write(piece.data.astype(self.dtype).data)
+            placed = _Piece(first_row, first_gene, piece.indptr, file.seek(0, os.SEEK_END))
+            insort(self.pieces, placed, key=lambda other: other[:2])
+            file.write(rows.data)
+            file.write(piece.data.astype(self.dtype, copy=False).data)
             file.flush()
 
     def _read(self, offset: int, dtype: Any, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
@@ -81,12 +101,14 @@ class OnDisk:
 
     def parts(self, genes: np.ndarray) -> Iterator[Part]:
         """Yield the entries of some genes; -1 stands for a gene without any."""
-        for first, indptr, offset in self.pieces:
+        for _, first, indptr, offset in self.pieces:
             inside = (genes >= first) & (genes < first + len(indptr) - 1)
             own = np.unique(genes[inside]) - first
             if len(own):
-                breaks = np.flatnonzero(np.diff(own) > 1)
-                runs = indptr[own[np.r_[0, breaks + 1]]], indptr[own[np.r_[breaks, -1]] + 1]
+                breaks = np.flatnonzero(indptr[own[1:]] - indptr[own[:-1] + 1] > _GAP_ENTRIES)
+                starts, stops = own[np.r_[0, breaks + 1]], own[np.r_[breaks, -1]] + 1
+                own = np.concatenate(list(map(np.arange, starts, stops)))
+                runs = indptr[starts], indptr[stops]
                 yield Part(
                     np.r_[0, np.cumsum(indptr[own + 1] - indptr[own])].astype(np.int32),
                     self._read(offset, np.int32, *runs),
@@ -119,6 +141,13 @@ class StoredSparse:
         runs = np.split(index, np.flatnonzero(np.diff(index) != 1) + 1)
         return sparse.vstack([self[run[0] : run[-1] + 1] for run in runs], "csr")
 
+    def cuts(self, size: int) -> list[int]:
+        """Cut the compressed axis into bands of at least `size` entries, and a rest."""
+        indptr, cuts = self._arrays[0], [0]
+        while cuts[-1] < len(indptr) - 1:
+            cuts.append(min(int(np.searchsorted(indptr, indptr[cuts[-1]] + size)), len(indptr) - 1))
+        return cuts
+
     def _band(self, span: slice, length: int, width: int) -> sparse.csr_array:
         (start, stop, step), (indptr, indices, data) = span.indices(length), self._arrays
         assert step == 1
@@ -150,6 +179,8 @@ def readable_type(dtype: np.dtype) -> np.dtype:
 def _cuts(stored: Any) -> tuple[int, list[int]]:
     """Return an axis and cuts along it, such that each stored chunk is read once."""
     shape, chunks = stored.shape, getattr(stored, "chunks", None)
+    if isinstance(stored, StoredSparse):
+        return int(stored.format == "csc"), stored.cuts(PIECE_ENTRIES)
     if hasattr(stored, "format") or chunks is None:
         axis = int(getattr(stored, "format", "") == "csc")
         edges = np.arange(1, shape[axis] + 1)
@@ -166,6 +197,10 @@ def _cuts(stored: Any) -> tuple[int, list[int]]:
 
 def rectangles(stored: Any) -> Iterator[tuple[sparse.csc_array, int, int]]:
     """Read a matrix once, and yield pieces with their first row and first gene."""
+    return ((sparse.csc_array(piece), row, gene) for piece, row, gene in _stored_pieces(stored))
+
+
+def _stored_pieces(stored: Any) -> Iterator[tuple[Any, int, int]]:
     stored = sliceable(stored)
     (axis, cuts), dtype = _cuts(stored), readable_type(stored.dtype)
     form, join = ((sparse.csr_array, sparse.vstack), (sparse.csc_array, sparse.hstack))[axis]
@@ -177,20 +212,38 @@ def rectangles(stored: Any) -> Iterator[tuple[sparse.csc_array, int, int]]:
             held.append(form(band.astype(dtype, copy=False)))
             bar.update()
             if stop == cuts[-1] or sum(part.nnz for part in held) >= PIECE_ENTRIES:
-                yield sparse.csc_array(join(held)), first * (1 - axis), first * axis
+                yield join(held) if len(held) > 1 else held[0], first * (1 - axis), first * axis
                 held, first = [], stop
 
 
-def streamed(stored: Any, *, named: bool) -> InMemory | OnDisk:
+def streamed(stored: Any, *, named: bool, n_jobs: int | None = None) -> InMemory | OnDisk:
     """Sort a stored matrix by gene, on the scratch disk unless it is small."""
-    store = None
-    for piece, first_row, first_gene in rectangles(stored):
-        if piece.shape == tuple(stored.shape):
-            return InMemory(piece)
-        try:
-            store = store or OnDisk(piece.dtype, named=named)
-            store.append(piece, first_row, first_gene)
-        except OSError as error:
-            raise scratch_error(error, "A copy of the matrix, sorted by gene,") from error
-    assert store is not None
+    pieces, reading = _stored_pieces(stored), Lock()
+    waiting = [next(pieces)]
+    if waiting[0][0].shape == tuple(stored.shape):
+        return InMemory(sparse.csc_array(waiting[0][0]))
+    failed = Event()
+
+    def sort_pieces(_: int) -> None:
+        """Take turns at reading, and sort while others read."""
+        while not failed.is_set():
+            with reading:
+                found = waiting.pop() if waiting else next(pieces, None)
+            if found is None:
+                return
+            with _writing_scratch():
+                store.append(sparse.csc_array(found[0]), *found[1:])
+
+    with _writing_scratch():
+        store = OnDisk(waiting[0][0].dtype, named=named)
+    threads = range(min(thread_count(n_jobs), _SORTING_THREADS))
+    run_tasks(sort_pieces, threads, n_jobs=n_jobs, on_failure=failed.set)
     return store
+
+
+@contextmanager
+def _writing_scratch() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise scratch_error(error, "A copy of the matrix, sorted by gene,") from error

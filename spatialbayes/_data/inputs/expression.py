@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..._compute.blocks import summarize
 from ..._compute.columns import row_targets
+from ..._compute.sparse_blocks import SparseBlock
 from ..._runtime.checks import as_names, check_choice
 from ..._runtime.jobs import depend_on, execution
 from ..._runtime.memory import check_memory
@@ -186,9 +187,18 @@ class Expression:
             summary = summarize(block[section])
             detected += summary.nonzero
             varies |= summary.high > summary.low
-        detected, varies = detected[: len(genes)], varies[: len(genes)]
-        totals = self.matrix.gene_totals[genes]
-        fewest = max(self.filters.gene_locations, self.filters.gene_share * len(block) - 1e-9)
+        return block, self._status(genes, detected[: len(genes)], varies[: len(genes)])
+
+    def read_sparse(self, genes: np.ndarray) -> tuple[list[SparseBlock], np.ndarray]:
+        """Return each section's non-zero values as they are stored, and each gene's status."""
+        block = self.matrix.sparse_block(genes, self.targets, len(self.locations))
+        sections = [block.within(section) for section in self.locations.sections]
+        varies = np.any([section.varies() for section in sections], axis=0)
+        return sections, self._status(genes, block.nonzeros, varies)
+
+    def _status(self, genes: np.ndarray, detected: np.ndarray, varies: np.ndarray) -> np.ndarray:
+        totals, n = self.matrix.gene_totals[genes], len(self.locations)
+        fewest = max(self.filters.gene_locations, self.filters.gene_share * n - 1e-9)
         reasons = {
             CONTROL: self.matrix.features.control[genes],
             OTHER_MODALITY: ~self.matrix.features.same_modality[genes],
@@ -198,7 +208,7 @@ class Expression:
             CONSTANT: ~varies,
             TOO_RARE: detected < fewest,
         }
-        return block, np.select(list(reasons.values()), list(reasons), OK)
+        return np.select(list(reasons.values()), list(reasons), OK)
 
 
 def read_expression(

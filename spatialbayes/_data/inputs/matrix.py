@@ -12,6 +12,7 @@ from scipy import sparse
 
 from ..._compute.blocks import empty_block
 from ..._compute.columns import add_columns, gather_dense, gather_sparse, scan_columns
+from ..._compute.sparse_blocks import SparseBlock, sparse_block
 from ..._runtime.jobs import execution
 from ..._runtime.memory import available_bytes
 from ..._runtime.messages import info, quote, warn
@@ -121,9 +122,35 @@ class Matrix:
                 gather_sparse(*part, targets, block)
         return block
 
+    def sparse_block(self, genes: np.ndarray, targets: np.ndarray, n_rows: int) -> SparseBlock:
+        """Return the non-zero entries of `block`, without its padding."""
+        genes = np.where(self.usable[genes], genes, -1)
+        dense = isinstance(self.values, np.ndarray)
+        parts = list(self.portion(genes[genes >= 0]).parts(genes) if dense else self.parts(genes))
+        ranges, first = np.zeros((len(genes), len(parts), 2), np.int64), 0
+        for k, (indptr, rows, _, columns) in enumerate(parts):
+            held = np.flatnonzero(columns >= 0)
+            ranges[held, k] = indptr[columns[held, None] + [0, 1]] + np.int64(first)
+            first += len(rows)
+        if len(parts) == 1:  # which may be the whole matrix, and so must not be copied
+            return sparse_block(ranges, parts[0].indices, parts[0].data, targets, n_rows)
+        rows = np.concatenate([np.empty(0, np.int32), *(part.indices for part in parts)])
+        data = np.concatenate([np.empty(0, np.float32), *(part.data for part in parts)])
+        return sparse_block(ranges, rows, data, targets, n_rows)
+
     def location_totals(self, genes: np.ndarray | None = None) -> np.ndarray:
         """Sum each row over the counted genes of a mask, by default all; zero off the tissue."""
         chosen = np.flatnonzero(self.counted if genes is None else self.counted & genes)
+        if (key := chosen.tobytes()) not in self._totals:
+            self._totals[key] = self._sum_genes(chosen)
+        return self._totals[key].copy()
+
+    @cached_property
+    def _totals(self) -> dict[bytes, np.ndarray]:
+        """The totals so far, by their genes: each costs a pass over the whole matrix."""
+        return {}
+
+    def _sum_genes(self, chosen: np.ndarray) -> np.ndarray:
         totals = np.zeros(self.n_obs)
         if isinstance(self.values, np.ndarray):
             for rows in spans(len(totals), max(1, _VALUES_PER_TASK // self.values.shape[1])):
@@ -171,7 +198,7 @@ def _by_gene(stored: Any, n_jobs: int | None) -> np.ndarray | InMemory | OnDisk:
         copied = 0 if stored.format == "csc" else stored.nnz * (dtype.itemsize + 8)
         if stored.format != "csr" or copied < available_bytes() / 2:
             return InMemory(sparse.csc_array(stored.astype(dtype, copy=False)))
-    return streamed(stored, named=execution().client is not None)
+    return streamed(stored, named=execution().client is not None, n_jobs=n_jobs)
 
 
 def _column_statistics(
@@ -179,7 +206,7 @@ def _column_statistics(
 ) -> np.ndarray:
     """Return each column's sum, least value, whether it has fractions, and its non-zeros."""
     n, skipped = int(tissue.sum()), ~tissue if not tissue.all() else np.empty(0, bool)
-    held = values.values.nnz if isinstance(values, InMemory) else n * n_columns
+    held = n * n_columns if isinstance(values, np.ndarray) else values.n_entries
 
     def scan(span: slice) -> np.ndarray:
         genes, found = np.arange(span.start, span.stop), np.zeros((4, span.stop - span.start))

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ..._compute import simd
 from ..._compute.blocks import summarize
-from ..._compute.jit import compiled
+from ..._compute.jit import compiled, inlined
 from ..._compute.simd import LANES
 from ..._compute.simd_math import exp, log
 from .poisson_glm import fitted_rates
@@ -20,6 +20,8 @@ DEPTH_FLOOR = 0.1
 _BY_DISPERSION, _BY_MEAN = 0.3, 0.15
 #: The share of extra zeros at which compression has faded out; chosen on BOOST-GP's simulations.
 _EXTRA_ZEROS = 0.1
+#: The least φ that compression assumes.
+LEAST_DISPERSION = 1e-3
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,14 @@ def _extra_zeros(
     return extra / ((n - 1) // step + 1)
 
 
+@inlined
+def compression_strength(dispersion: Any, mean_count: Any, extra_zeros: Any) -> Any:
+    """Return κ, for one gene or for a vector of them."""
+    strength = min(min(dispersion, 1.0) * _BY_DISPERSION, mean_count * _BY_MEAN)
+    # Extra zeros raise φ without a heavy tail, and compression would only stress them.
+    return strength * min(max(1.0 - extra_zeros * (1 / _EXTRA_ZEROS), 1e-3), 1.0)
+
+
 @compiled
 def _compress(block: np.ndarray, depth: np.ndarray, floored: np.ndarray, rates: np.ndarray) -> None:
     """Replace a count y of mean μ by a multiple of μ·(1 − (1 − κ/μ)ʸ), which keeps the total.
@@ -118,10 +128,9 @@ def _compress(block: np.ndarray, depth: np.ndarray, floored: np.ndarray, rates: 
     occupied = np.empty(n, np.int64)
     for column in range(0, width, LANES):
         dispersion, typical = _dispersion(block, depth, floored, rates, column)
-        strength = min(min(max(dispersion, 1e-3), 1.0) * _BY_DISPERSION, typical * _BY_MEAN)
-        # Extra zeros raise φ without a heavy tail, and compression would only stress them.
-        extra = _extra_zeros(block, depth, rates, column, max(dispersion, 1e-3))
-        strength *= min(max(1.0 - extra * (1 / _EXTRA_ZEROS), 1e-3), 1.0)
+        dispersion = max(dispersion, LEAST_DISPERSION)
+        extra = _extra_zeros(block, depth, rates, column, dispersion)
+        strength = compression_strength(dispersion, typical, extra)
         before = after = simd.fill(1e-300, LANES)
         count = 0
         for i in range(n):

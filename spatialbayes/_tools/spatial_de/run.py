@@ -14,6 +14,7 @@ from ...models.spatial_de import build_model
 from ..arguments import Params
 from ..calibration import calibration_entries, tell_calibration
 from ..gene_selection import score_stamp
+from .rare_genes import sparse_scan
 from .scan import analyze_total_counts, model_sections, scan_genes
 
 #: The exact method is chosen up to these sizes of one section and of all, and refused beyond
@@ -35,9 +36,12 @@ def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | 
     model = build_model(
         sections, score_test=by_score, method=method, length_scales=scales, n_jobs=n_jobs
     )
-    table, shuffled = scan_genes(expression, model, chosen, fit=True, seed=seed, n_jobs=n_jobs)
+    sparse = sparse_scan(expression, model, chosen, n_jobs)
+    table, shuffled = scan_genes(
+        expression, model, chosen, sparse=sparse, fit=True, seed=seed, n_jobs=n_jobs
+    )
     tested = chosen[table["status"] == "ok"]
-    calibration = calibration_entries(adata, expression, model, tested, seed, n_jobs)
+    calibration = calibration_entries(adata, expression, model, tested, seed, n_jobs, sparse)
     uncorrected = "none" in (params["transform"], params["size_factors"])
     tell_calibration(expression, calibration, chosen=uncorrected)
     table.index = adata.var_names[chosen]

@@ -1,7 +1,6 @@
 """Run the spatial test over the genes of an `Expression`, block by block."""
 
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,11 +8,13 @@ import pandas as pd
 from ..._compute.blocks import empty_block, gene_blocks
 from ..._data.inputs.expression import CONSTANT, OK, STATUSES, Expression
 from ..._data.inputs.gene_blocks import map_gene_blocks
+from ..._runtime.jobs import execution
 from ..._stats.linalg import orthonormal_basis
 from ..._stats.normalization.nb_residuals import DEPTH_FLOOR
 from ..._stats.pvalues import adjust_pvalues
 from ...models.spatial_de import Section, SpatialDE
 from ...vecchia.geometry.coordinates import shows_space
+from .rare_genes import SparseScan, is_rare, sparse_blocks
 
 #: The shuffled control takes about this many values, within these numbers of genes.
 _CONTROL_VALUES, _CONTROL_GENES = 2 * 10**6, (16, 2000)
@@ -47,6 +48,7 @@ def scan_genes(
     model: SpatialDE,
     genes: np.ndarray,
     *,
+    sparse: SparseScan | None,
     fit: bool,
     seed: int | None,
     n_jobs: int | None,
@@ -54,17 +56,26 @@ def scan_genes(
     """Return a row for each gene and, given a seed, some genes' log p-values after shuffling."""
     n, expression = len(expression.locations), replace(expression, compress=True)
     spans = gene_blocks(n, len(genes))
-    shuffle, controls = np.arange(n), set()
+    shuffle, controls = np.arange(n), genes[:0]
     if seed is not None:
         rng = np.random.default_rng(seed)
         for section in expression.locations.sections:
             rng.shuffle(shuffle[section])
         n_controls = int(np.ceil(np.clip(_CONTROL_VALUES / n, *_CONTROL_GENES) / spans[0].stop))
-        controls = {genes[spans[k].start] for k in rng.permutation(len(spans))[:n_controls]}
-    work, blocks = partial(_scan_block, model, shuffle, controls, fit), [genes[s] for s in spans]
+        controls = np.hstack([genes[spans[k]] for k in rng.permutation(len(spans))[:n_controls]])
+    blocks, checkpoint = [genes[span] for span in spans], execution().checkpoint
+    # A checkpoint that began with dense blocks of all genes goes on with them.
+    resumed = checkpoint is not None and checkpoint.goes_on_with(SCAN_LABEL, *blocks)
+    rare = genes[:0]
+    if sparse and not resumed:
+        rare = genes[is_rare(expression, expression.matrix.gene_nonzeros[genes])]
+        common = genes[~np.isin(genes, rare)]
+        blocks = [common[span] for span in gene_blocks(n, len(common))]
+        blocks += sparse_blocks(expression, rare)
+    work = _Scan(model, sparse, rare, shuffle, controls, fit)
     found = map_gene_blocks(work, expression, blocks, label=SCAN_LABEL, n_jobs=n_jobs)
     rows, shuffled = zip(*found, strict=True)
-    status, *values = np.hstack(rows)
+    status, *values = np.hstack(rows)[:, pd.Index(np.hstack(blocks)).get_indexer(genes)]
     table = result_table(*np.where(status == OK, values, np.nan))
     table["status"] = pd.Categorical.from_codes(status.astype(int), list(STATUSES))
     return table, np.concatenate(shuffled)
@@ -92,23 +103,36 @@ def result_table(
     )
 
 
-def _scan_block(
-    model: SpatialDE,
-    shuffle: np.ndarray,
-    controls: set[int],
-    fit: bool,
-    expression: Expression,
-    genes: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    block, status = expression.read(genes)
-    found = model.analyze(block, fit=fit)
-    status[(status == OK) & ~found.varies[: len(genes)]] = CONSTANT
-    values = np.array([found.log_pvalue, found.llr, found.fsv, found.fsv_se, found.length_scale])
-    shuffled = np.empty(0)
-    if genes[0] in controls:
-        control = model.analyze(block.take(shuffle, axis=0), fit=False)
-        shuffled = control.log_pvalue[: len(genes)][status == OK]
-    return np.vstack([status, values[:, : len(genes)]]), shuffled
+@dataclass(frozen=True)
+class _Scan:
+    """The work on a block, whose genes are either all `rare` or all not."""
+
+    model: SpatialDE
+    sparse: SparseScan | None
+    rare: np.ndarray
+    shuffle: np.ndarray
+    controls: np.ndarray
+    fit: bool
+
+    def __call__(self, expression: Expression, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.sparse and genes[0] in self.rare:
+            counts, status = expression.read_sparse(genes)
+            block, found = None, self.sparse.analyze(counts, fit=self.fit)
+        else:
+            block, status = expression.read(genes)
+            found = self.model.analyze(block, fit=self.fit)
+        status[(status == OK) & ~found.varies[: len(genes)]] = CONSTANT
+        values = [found.log_pvalue, found.llr, found.fsv, found.fsv_se, found.length_scale]
+        chosen, shuffled = (
+            np.flatnonzero(np.isin(genes, self.controls) & (status == OK)),
+            np.empty(0),
+        )
+        if len(chosen):
+            if block is None:
+                block, chosen = expression.read(genes[chosen])[0], np.arange(len(chosen))
+            control = self.model.analyze(block.take(self.shuffle, axis=0), fit=False)
+            shuffled = control.log_pvalue[chosen]
+        return np.vstack([status, np.array(values)[:, : len(genes)]]), shuffled
 
 
 def analyze_total_counts(expression: Expression, model: SpatialDE) -> dict[str, float] | None:

@@ -2,3 +2,4 @@
 
 from .fit import GeneResults, Section, SpatialDE, build_model
 from .score import log_pvalues
+from .sparse_fit import SparseSpatialDE, sparse_model

@@ -13,7 +13,7 @@ from ..._runtime.threads import run_tasks
 from ..._stats.pvalues import log_gamma_tail
 from .likelihood import ScaleFit, automatic_scales, exact_fits, multiscale_fits, published_scales
 from .multiresolution import Pyramid, build_pyramid
-from .profile import best_fit, log_signal_grid
+from .profile import Fit, best_fit, log_signal_grid
 from .score import ScoreTest, build_score_test, log_pvalues, tested_scales
 
 
@@ -57,6 +57,22 @@ class SpatialDE:
     length_scales: np.ndarray
     log_signals: np.ndarray
     interpolate: bool
+    tested_scales: np.ndarray
+
+    @property
+    def gowers(self) -> np.ndarray:
+        """The variance of each fitted kernel over the tissue."""
+        return np.average(
+            [[scale.gower for scale in section.fits] for section in self.sections],
+            weights=[len(section.basis) - 1 for section in self.sections],
+            axis=0,
+        )
+
+    def best_fit(self, ratios: np.ndarray) -> Fit:
+        """Maximise log likelihood ratios of shape (τ, length scales, genes)."""
+        return best_fit(
+            ratios, self.log_signals, self.length_scales, self.gowers, interpolate=self.interpolate
+        )
 
     def analyze(
         self, block: np.ndarray, *, fit: bool = True, variances: np.ndarray | None = None
@@ -87,14 +103,7 @@ class SpatialDE:
                 ratios[:, index] += found * varying
         if not fit:
             return GeneResults(varies, log_pvalues(cumulants), *np.full((4, width), np.nan))
-        gowers = np.average(
-            [[scale.gower for scale in section.fits] for section in self.sections],
-            weights=[len(section.basis) - 1 for section in self.sections],
-            axis=0,
-        )
-        best = best_fit(
-            ratios, self.log_signals, self.length_scales, gowers, interpolate=self.interpolate
-        )
+        best = self.best_fit(ratios)
         # The authors compare the ratio itself, not twice the ratio, with χ²₁.
         log_pvalue = log_pvalues(cumulants) if scored else log_gamma_tail(0.5, best.llr / 2)
         return GeneResults(varies, log_pvalue, *best)
@@ -140,7 +149,7 @@ def build_model(
         return _Prepared(rows, basis, pyramid, test, fits)
 
     prepared = run_tasks(prepare, list(zip(sections, pyramids, strict=True)), n_jobs=n_jobs)
-    return SpatialDE(prepared, grid, log_signals, interpolate)
+    return SpatialDE(prepared, grid, log_signals, interpolate, test_scales)
 
 
 def _standardize(values: np.ndarray, basis: np.ndarray) -> np.ndarray:

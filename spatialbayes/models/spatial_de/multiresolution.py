@@ -64,10 +64,10 @@ class Pyramid:
             labels = labels[level.bins.labels]
         return labels
 
-    def sums(self, block: np.ndarray) -> list[np.ndarray]:
-        """Return the block's sums over the bins of every level."""
+    def sums(self, block: np.ndarray, start: int = 0, stop: int | None = None) -> list[np.ndarray]:
+        """Return a block's sums over a range of levels; its rows are those of the level before."""
         sums = []
-        for level in self.levels:
+        for level in self.levels[start:stop]:
             if level.width > 0 or level.size < len(block):
                 block = pool_rows(block, level.bins.labels, level.size)
             sums.append(block)

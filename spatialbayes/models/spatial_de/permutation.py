@@ -53,11 +53,15 @@ def third_moment(n: int, kernel: Invariants, gene: Invariants) -> np.ndarray:
     return np.sum(terms, axis=0)
 
 
-def gene_invariants(block: np.ndarray) -> Invariants:
-    """Return the invariants of B for each centred column of a block."""
-    n = len(block)
+def power_sums(block: np.ndarray) -> np.ndarray:
+    """Return the sums of the powers 0 to 6 of each centred column of a block."""
     sums = np.empty((7, block.shape[1]))
     _power_sums(block, sums)
+    return sums
+
+
+def gene_invariants(n: int, sums: np.ndarray) -> Invariants:
+    """Return the invariants of B for each gene, from its `power_sums`."""
     # Off the diagonal, Bᵢⱼ = zᵢzⱼ + uᵢ + uⱼ with u = a·z² + b. The same formula gives
     # d = c·z² + 2b on the diagonal, whose share is subtracted.
     a, b = 1 / (n - 2), -sums[2] / (2 * (n - 1) * (n - 2))
@@ -83,7 +87,7 @@ def gene_invariants(block: np.ndarray) -> Invariants:
         return np.sum(terms, axis=0) - moment(0, power, c, 2 * b)
 
     # With its diagonal, the matrix is F·form·Fᵀ for F = (1, z, z²).
-    form = np.tile(np.array([[0, 0, a], [0, 1, 0], [a, 0, 0]]), (block.shape[1], 1, 1))
+    form = np.tile(np.array([[0, 0, a], [0, 1, 0], [a, 0, 0]]), (sums.shape[1], 1, 1))
     form[:, 0, 0] = 2 * b
     degree = np.add.outer(np.arange(3), np.arange(3))
     plain = form @ sums.T[:, degree]

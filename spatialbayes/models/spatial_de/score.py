@@ -38,18 +38,24 @@ class ScoreTest:
 
         `block` holds residuals of unit variance, and `sums` their sums over the pyramid.
         """
-        n, (n_scales, n_profiles, _) = len(block), self.clustering.shape
         weighted = weighted_sums(self.weights, block, squared=True)
         forms = [k.quadratic_form(sums[d]) for k, d in zip(self.kernels, self.depths, strict=True)]
+        return self.moments(len(block), np.array(forms), weighted, permutation.power_sums(block))
+
+    def moments(
+        self, n: int, forms: np.ndarray, weighted: np.ndarray, power_sums: np.ndarray
+    ) -> np.ndarray:
+        """Return the same from zᵀKz, the sums of z² under `weights`, and the sums of z's powers."""
+        n_scales, n_profiles, _ = self.clustering.shape
         # Fitting covariates shrinks the residuals, but not the statistic.
-        statistic = (np.array(forms) - weighted[:n_scales]) * (n - self.n_design_columns) / (n - 1)
+        statistic = (forms - weighted[:n_scales]) * (n - self.n_design_columns) / (n - 1)
 
         # Permutation spreads the noise evenly. Where it is really concentrated, as in the one
         # cell type that expresses a marker, noisy locations meet more often.
         profile = weighted[n_scales : n_scales + n_profiles] / n
         inflation = np.maximum(1, np.einsum("ag,sab,bg->sg", profile, self.clustering, profile))
 
-        gene = permutation.gene_invariants(block)
+        gene = permutation.gene_invariants(n, power_sums)
         # One outlying value alone says nothing about space, and leaves only rounding error.
         informative = gene.squares > 1e-7 * n**2
         kernel = Invariants(

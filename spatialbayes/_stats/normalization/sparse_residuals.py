@@ -1,0 +1,215 @@
+"""The Pearson residuals of `nb_residuals`, as a sparse matrix less one of low rank.
+
+The residual of a zero depends only on the location's depth d and on the gene's a = φ·rate. With the
+floored depth f, it is a multiple of d/√f·(1 + a·f)^(−1/2). The last factor is interpolated in
+log f, so all genes' zeros lie in the span of a few columns. The non-zero counts get the same
+interpolated weight, and its error therefore leaves no trace of depth.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from ..._compute import simd
+from ..._compute.jit import compiled
+from ..._compute.simd import HALF_LANES
+from ..._compute.sparse_blocks import SparseBlock
+from .nb_residuals import LEAST_DISPERSION, PearsonResiduals, compression_strength
+
+RANK = HALF_LANES
+#: Sums over the zeros that need little accuracy are taken over this many classes of depth.
+_DEPTH_CLASSES = 64
+
+
+class SparseResiduals(NamedTuple):
+    """``entries − basis @ coefficients.T``, of mean zero and variance one, or else all zero."""
+
+    entries: SparseBlock
+    coefficients: np.ndarray
+    #: The zeros' term at each entry.
+    backgrounds: np.ndarray
+    #: Each column's sums of the powers 0 to 6.
+    power_sums: np.ndarray
+
+
+@dataclass(frozen=True)
+class SparsePearson:
+    """One section's transform, without covariates and with compression."""
+
+    dense: PearsonResiduals
+    #: (locations, RANK), and the floored depths at which it interpolates.
+    basis: np.ndarray
+    nodes: np.ndarray
+    basis_sums: np.ndarray
+    gram: np.ndarray
+    #: Σd and Σd²/f.
+    depth_sums: tuple[float, float]
+    #: The size, mean depth and mean row of the basis of each class of depth.
+    class_sizes: np.ndarray
+    class_depths: np.ndarray
+    class_basis: np.ndarray
+
+    def __call__(self, counts: SparseBlock) -> SparseResiduals:
+        """Return the standardised residuals of a section's counts."""
+        depth, floored, n = self.dense.depth, self.dense.floored_depth, counts.n_rows
+        columns, values = (counts.indptr, counts.rows), counts.values.copy()
+        # One pass over the depths of the entries, after which all but the basis is read in order.
+        depths = depth[counts.rows], floored[counts.rows]
+        totals, squares, products = _moments(counts.indptr, values, *depths)
+        rates = totals / self.depth_sums[0]
+        dispersions = np.maximum(self._dispersions(rates, squares, products), LEAST_DISPERSION)
+        means = np.outer(rates * dispersions, self.class_depths)
+        zeros = np.exp(-np.log1p(means) / dispersions[:, None]) @ self.class_sizes
+        extra_zeros = (n - np.minimum(counts.nonzeros, totals) - zeros) / n
+        _compress(counts.indptr, values, depths[0], rates, dispersions, totals / n, extra_zeros)
+        dispersions = self._dispersions(rates, *_moments(counts.indptr, values, *depths)[1:])
+
+        shapes = (1 + np.outer(dispersions * rates, self.nodes)) ** -0.5
+        backgrounds = np.empty_like(values)
+        sums = _weigh(
+            *columns, values, depths[0], self.basis, shapes, rates, self.dense.cap, backgrounds
+        )
+        # The multiple of the mean that leaves the residuals with a sum of zero.
+        multiples = sums / (shapes @ self.basis_sums)
+        coefficients = shapes * multiples[:, None]
+        powers = _entry_powers(counts.indptr, values, backgrounds, multiples)
+        powers[0], zeros_squares = n, np.einsum("gk,gk->g", coefficients @ self.gram, coefficients)
+        powers[2] += zeros_squares
+        by_class = -coefficients @ self.class_basis.T
+        term = by_class**2
+        for power in range(3, len(powers)):
+            term *= by_class
+            powers[power] += term @ self.class_sizes
+
+        varying = powers[2] > 1e-10 * zeros_squares
+        scales = varying * np.sqrt(n / np.where(varying, powers[2], 1.0))
+        values *= np.repeat(scales.astype(np.float32), counts.nonzeros)
+        backgrounds *= np.repeat((scales * multiples).astype(np.float32), counts.nonzeros)
+        powers *= scales ** np.arange(len(powers))[:, None]
+        entries = replace(counts, values=values)
+        return SparseResiduals(entries, coefficients * scales[:, None], backgrounds, powers)
+
+    def _dispersions(
+        self, rates: np.ndarray, squares: np.ndarray, products: np.ndarray
+    ) -> np.ndarray:
+        expected = rates**2 * self.depth_sums[1]
+        return np.maximum((squares - 2 * rates * products + expected) / (expected + 1e-300), 0)
+
+
+def sparse_pearson(dense: PearsonResiduals) -> SparsePearson:
+    """Prepare the sparse form of one section's transform."""
+    depth, floored = dense.depth.astype(float), dense.floored_depth.astype(float)
+    logs = np.log(floored)
+    middle, half = (logs.max() + logs.min()) / 2, max(np.ptp(logs) / 2, 0.1)
+    points = chebyshev.chebpts1(RANK)
+    lagrange = np.linalg.inv(chebyshev.chebvander(points, RANK - 1))
+    basis = chebyshev.chebvander((logs - middle) / half, RANK - 1) @ lagrange
+    basis = np.ascontiguousarray(basis * (depth / np.sqrt(floored))[:, None], np.float32)
+    exact = basis.astype(float)
+
+    logs = np.log(depth) - np.log(depth.min())
+    classes = (logs * ((_DEPTH_CLASSES - 1) / max(logs.max(), 0.1))).astype(int)
+    sizes = np.bincount(classes)
+    means = np.array([np.bincount(classes, column) for column in (depth, *exact.T)])
+    means = means[:, sizes > 0] / sizes[sizes > 0]
+    return SparsePearson(
+        dense,
+        basis,
+        np.exp(middle + half * points),
+        exact.sum(axis=0),
+        exact.T @ exact,
+        (depth.sum(), np.sum(depth**2 / floored)),
+        sizes[sizes > 0].astype(float),
+        means[0],
+        means[1:].T,
+    )
+
+
+@compiled
+def _moments(
+    indptr: np.ndarray, counts: np.ndarray, depth: np.ndarray, floored: np.ndarray
+) -> np.ndarray:
+    """Return each gene's Σy, Σy(y − 1)/f and Σyd/f."""
+    found = np.empty((3, len(indptr) - 1))
+    for gene in range(len(indptr) - 1):
+        total = squares = products = 0.0
+        for k in range(np.uint64(indptr[gene]), np.uint64(indptr[gene + 1])):
+            share = counts[k] / floored[k]
+            total += counts[k]
+            squares += share * (counts[k] - 1.0)
+            products += share * depth[k]
+        found[0, gene], found[1, gene], found[2, gene] = total, squares, products
+    return found
+
+
+@compiled
+def _compress(
+    indptr: np.ndarray,
+    counts: np.ndarray,
+    depth: np.ndarray,
+    rates: np.ndarray,
+    dispersions: np.ndarray,
+    mean_counts: np.ndarray,
+    extra_zeros: np.ndarray,
+) -> None:
+    for gene in range(len(rates)):
+        strength = compression_strength(dispersions[gene], mean_counts[gene], extra_zeros[gene])
+        rate, before, after = rates[gene], 1e-300, 1e-300
+        for k in range(np.uint64(indptr[gene]), np.uint64(indptr[gene + 1])):
+            mean = rate * depth[k]
+            if mean > strength:
+                before += counts[k]
+                if counts[k] != 1:  # which is its own image
+                    counts[k] = -np.expm1(counts[k] * np.log1p(-strength / mean)) * mean / strength
+                after += counts[k]
+        for k in range(np.uint64(indptr[gene]), np.uint64(indptr[gene + 1])):
+            counts[k] *= before / after if rate * depth[k] > strength else 1.0
+
+
+@compiled
+def _weigh(
+    indptr: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    depth: np.ndarray,
+    basis: np.ndarray,
+    shapes: np.ndarray,
+    rates: np.ndarray,
+    cap: float,
+    backgrounds: np.ndarray,
+) -> np.ndarray:
+    """Turn counts into what they add to the residual of a zero, and return each gene's sum."""
+    sums = np.zeros(len(rates))
+    for gene in range(len(rates)):
+        shape, root, total = simd.load(shapes, gene * RANK, RANK), np.sqrt(rates[gene]), 0.0
+        for k in range(np.uint64(indptr[gene]), np.uint64(indptr[gene + 1])):
+            background = simd.total(simd.widen(simd.load(basis, rows[k] * RANK, RANK)) * shape)
+            weight = background / (root * depth[k])
+            values[k] = min(values[k] * weight, weight + cap + root * background)
+            backgrounds[k] = background
+            total += values[k]
+        sums[gene] = total
+    return sums
+
+
+@compiled
+def _entry_powers(
+    indptr: np.ndarray, values: np.ndarray, backgrounds: np.ndarray, multiples: np.ndarray
+) -> np.ndarray:
+    """Return what the entries add to the sums of the powers 2 to 6 of all zeros' residuals."""
+    found = np.zeros((7, len(multiples)))
+    for gene in range(len(multiples)):
+        second = third = fourth = fifth = sixth = 0.0
+        for k in range(np.uint64(indptr[gene]), np.uint64(indptr[gene + 1])):
+            zero = -multiples[gene] * backgrounds[k]
+            own = values[k] + zero
+            second += own**2 - zero**2
+            third += own**3 - zero**3
+            fourth += own**4 - zero**4
+            fifth += own**5 - zero**5
+            sixth += own**6 - zero**6
+        for power, total in enumerate((second, third, fourth, fifth, sixth)):
+            found[power + 2, gene] = total
+    return found
