@@ -8,19 +8,31 @@ on:
 permissions:
   contents: read
 
+defaults:
+  run:
+    shell: bash
+
 jobs:
   test:
-    runs-on: ubuntu-latest
+    runs-on: ${{ matrix.os }}
     strategy:
       fail-fast: false
       matrix:
-        python: ["3.11", "3.13"]
+        os: [ubuntu-latest, windows-latest, macos-latest]
+        python: ["3.13"]
+        resolution: [highest]
+        include:
+          - { os: ubuntu-latest, python: "3.11", resolution: highest }
+          - { os: ubuntu-latest, python: "3.11", resolution: lowest-direct }
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
-      - run: pip install uv && uv pip install --system -e ".[test,squidpy]"
+      - run: pip install uv && uv pip install --system -e ".[$EXTRAS]"
+        env:
+          UV_RESOLUTION: ${{ matrix.resolution }}
+          EXTRAS: ${{ matrix.resolution == 'highest' && 'test,squidpy' || 'test' }}
       - uses: actions/cache@v4
         with:
           path: ${{ runner.temp }}/tissues
