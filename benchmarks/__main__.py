@@ -36,6 +36,7 @@ STUDIES = {
         "speed",
     ],
     "cell_types": ["nulls", "power", "wrong_labels", "real_cells", "spots", "speed"],
+    "reading": ["gem", "bins_from_disk"],
     "large_data": ["from_disk", "workers", "report"],
     "scaling": ["hardware", "threads", "sizes"],
     "picture": ["readme"],

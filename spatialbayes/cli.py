@@ -28,6 +28,16 @@ def _positive(text: str) -> int:
     return int(text)
 
 
+def _size(text: str) -> float:
+    try:
+        size = float(text)
+    except ValueError:
+        size = 0.0
+    if not 0 < size < float("inf"):
+        raise argparse.ArgumentTypeError(f"expected a positive number, not {text!r}")
+    return int(size) if size.is_integer() else size
+
+
 def _setting(text: str) -> tuple[str, object]:
     name, _, value = text.partition("=")
     if not name or not value:
@@ -54,8 +64,9 @@ def _parser() -> argparse.ArgumentParser:
         type=Path,
         nargs="+",
         metavar="INPUT",
-        help="an .h5ad file, a Zarr store, a vendor's folder or a table, one for each section; "
-        "or a sample sheet with the columns path, patient and condition",
+        help="an .h5ad or Loom file, a Zarr store, a vendor's or GEO's folder, or a table of "
+        "counts or molecules, one for each section; or a sample sheet "
+        "with the columns path, patient and condition",
     )
     run.add_argument(
         "-o", "--output", type=Path, required=True, metavar="DIR", help="where to write"
@@ -112,8 +123,15 @@ def _parser() -> argparse.ArgumentParser:
     add("--groupby", metavar="COLUMN", help="cell types or regions (default: shared domains)")
 
     add = run.add_argument_group("reading").add_argument
-    add("--coordinates", type=Path, nargs="+", metavar="TABLE", help="positions, for each table")
-    add("--bin-size", type=_positive, metavar="MICRONS", help="for Visium HD (default: 8)")
+    add("--coordinates", type=Path, nargs="+", metavar="TABLE", help="positions, for each input")
+    add(
+        "--bin-size",
+        type=_size,
+        metavar="SIZE",
+        help="the side of square bins: in µm for Visium HD (default: 8), and else in the unit of "
+        "the coordinates (default: cells if there are any; 50 for Stereo-seq)",
+    )
+    add("--min-qv", type=float, metavar="QV", help="a transcript's least quality (default: 20)")
     add("--table-key", metavar="NAME", help="the table of a SpatialData store")
     add("--genes-in", choices=["rows", "columns"], help="where a table has its genes, if unclear")
     add("--decimal", choices=[".", ","], metavar="MARK", help="a table's decimal mark: . or ,")

@@ -14,6 +14,7 @@ import spatialbayes as sb
 from spatialbayes._data.results.write import write_slots
 
 FUNCTIONS = [getattr(module, name) for module in (sb.pp, sb.tl) for name in module.__all__]
+FUNCTIONS.remove(sb.pp.bin_counts)  # which returns a new object, and writes to none
 SHARED_DEFAULTS = {
     "layer": None,
     "mask_var": None,
@@ -77,6 +78,13 @@ def test_signature(function):
     for parameter in others:
         assert parameter.kind is parameter.KEYWORD_ONLY or parameter.name in POSITIONAL
         assert parameter.default == SHARED_DEFAULTS.get(parameter.name, parameter.default)
+
+
+def test_bin_counts_spells_the_shared_arguments_alike():
+    _, _, *shared = inspect.signature(sb.pp.bin_counts).parameters.values()
+    assert [(p.kind, p.default) for p in shared] == [
+        (p.KEYWORD_ONLY, SHARED_DEFAULTS[p.name]) for p in shared
+    ]
 
 
 @every_function

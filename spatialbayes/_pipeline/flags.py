@@ -5,7 +5,7 @@ import re
 _FLAGS = (
     "layer", "library_key", "spatial_key", "size_factors", "coordinates", "table_key", "genes_in",
     "decimal", "encoding", "sheet", "bin_size", "covariates", "transform", "genes", "gene_symbols",
-    "n_factors", "n_domains", "n_patterns", "n_modules", "groupby", "reference",
+    "n_factors", "n_domains", "n_patterns", "n_modules", "groupby", "reference", "min_qv",
 )  # fmt: skip
 #: The arguments whose option has another name.
 _RENAMED = {

@@ -26,8 +26,12 @@ from .._runtime.memory import available_bytes
 from .._runtime.messages import quote, warn
 from .._tools.compare_conditions.tables import TESTS
 from ..io import read
+from ..io.dispatch import NotBinnedError
 from ..io.sample_sheet import read_sample_sheet
 from ..io.stores import is_zarr
+from ..io.tables.molecules import MOLECULES
+from ..pp import bin_counts
+from .flags import with_flags
 from .steps import STEPS
 
 #: The options that every result depends on.
@@ -78,6 +82,7 @@ def fingerprint(options: Namespace, names: Iterable[str] = _SHARED) -> str:
     digest = blake2b(digest_size=8)
     if names is _SHARED:
         names = [*names, *(name for name in _IF_GIVEN if getattr(options, name))]
+        names += ["min_qv"] * (options.min_qv is not None)
         names += ["spatial_key"] * (options.spatial_key == "spatial")  # which rules out a guess
     for name in names:
         value = getattr(options, name)
@@ -101,24 +106,48 @@ def is_large(path: Path) -> bool:
     return size > min(5e8, available_bytes() / 20)
 
 
+def _read(options: Namespace, bin_size: float | None) -> AnnData:
+    names = ("min_qv", "table_key", "genes_in", "decimal", "encoding", "sheet", "all_spots")
+    single = len(options.input) == 1
+    return read(
+        options.input[0] if single else options.input,
+        options.coordinates,
+        bin_size=bin_size,
+        backed=single and is_large(options.input[0]),
+        all_features=bool(options.feature_type or options.genes),
+        **{name: getattr(options, name) for name in names},
+    )
+
+
+def _binned(adata: AnnData, size: float, options: Namespace) -> AnnData:
+    """Bin cells or spots, and leave the counts and centres where the options name them too."""
+    given = {name: getattr(options, name) for name in ("layer", "spatial_key", "library_key")}
+    bins = bin_counts(adata, size, **{name: own for name, own in given.items() if own})
+    if options.layer not in (None, "X"):
+        bins.layers[options.layer] = bins.X
+    if options.spatial_key:
+        bins.obsm[options.spatial_key] = bins.obsm["spatial"]
+    print(f"Summed {adata.n_obs:,} locations into bins of side {size:g}.")
+    return bins
+
+
 def load(options: Namespace) -> AnnData:
     """Read the input, and do for the user what Python's messages would ask them to do."""
-    names = ("bin_size", "table_key", "genes_in", "decimal", "encoding", "sheet", "all_spots")
-    single = len(options.input) == 1
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(Variable|Observation) names are not unique")
-        adata = read(
-            options.input[0] if single else options.input,
-            options.coordinates,
-            backed=single and is_large(options.input[0]),
-            all_features=bool(options.feature_type or options.genes),
-            **{name: getattr(options, name) for name in names},
-        )
+        try:
+            adata, size = _read(options, options.bin_size), None
+        except NotBinnedError:
+            adata, size = _read(options, None), options.bin_size
+        if note := stored_entry(adata, MOLECULES, "note"):
+            print(with_flags(note))
         if options.gene_symbols:
             _name_genes(adata, options.gene_symbols)
         if options.all_spots and (column := tissue_column(adata)):
             adata.obs["under_tissue"] = adata.obs.pop(column)
         adata = _complete_locations(adata, options)
+        if size:
+            adata = _binned(adata, size, options)
     if not adata.var_names.is_unique:
         repeated = adata.var_names[adata.var_names.duplicated()].unique()
         warn(f"Repeated gene names get a numbered suffix: {quote(repeated)}.")

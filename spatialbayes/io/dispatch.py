@@ -3,19 +3,45 @@
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 from anndata import AnnData
 
-from .._runtime.checks import check_choice, check_count
+from .._runtime.checks import check_choice, check_positive
 from .._runtime.docstrings import documented
 from .._runtime.files import FilePath
+from .._runtime.messages import info, quote
+from .folders import Sample, find_samples, with_positions
 from .sample_sheet import read_sample_sheet
 from .sections import join_sections, section_names
-from .stores import is_zarr, read_store
-from .tables.counts import GenesIn, find_tables, read_tables
+from .stores import is_store, read_store
+from .tables.counts import GenesIn, read_tables
+from .tables.long_layout import Layout, find_layout
+from .tables.molecules import read_molecules
+from .tables.positions import place_from, read_positions
 from .tables.rows import Dialect, is_table
-from .vendors.imaging import read_imaging
-from .vendors.space_ranger import find_space_ranger, read_space_ranger
+from .text import unpacked_name
+from .unreadable import unreadable
+from .vendors.imaging import is_cell_table, read_imaging
+from .vendors.loom import read_loom
+from .vendors.space_ranger import is_positions, read_space_ranger, stated_bin_size
+from .vendors.tenx import is_matrix, read_features
+
+
+class NotBinnedError(ValueError):
+    """`bin_size` was given, and no input is Visium HD or a table of molecules."""
+
+
+class _Options(NamedTuple):
+    bin_size: float | None
+    min_qv: float | None
+    table_key: str | None
+    backed: bool
+    genes_in: GenesIn | None
+    dialect: Dialect
+    library_key: str
+    all_features: bool
+    all_spots: bool
 
 
 @documented
@@ -23,7 +49,8 @@ def read(
     path: FilePath | Sequence[FilePath] | Mapping[str, FilePath],
     coordinates: FilePath | Sequence[FilePath] | None = None,
     *,
-    bin_size: int | None = None,
+    bin_size: float | None = None,
+    min_qv: float | None = None,
     table_key: str | None = None,
     backed: bool = False,
     genes_in: GenesIn | None = None,
@@ -39,15 +66,22 @@ def read(
     Parameters
     ----------
     path
-        An .h5ad file; an AnnData or SpatialData Zarr store; a folder from Space Ranger, Xenium,
-        MERSCOPE or CosMx, or one matrix in it; or a table of counts (CSV, TSV, Excel or Parquet).
+        An .h5ad or Loom file; an AnnData or SpatialData Zarr store; a folder from Space Ranger,
+        Xenium, MERSCOPE, CosMx, Slide-seq, Curio or GEO, or one matrix in it; a table of counts
+        (CSV, TSV, Excel or Parquet); or a table of molecules, such as a Stereo-seq GEM file or a
+        file of transcripts. See :doc:`/formats`. A folder with several samples gives sections.
         A list, a dict by name, or a sample sheet gives several sections. The sheet is a table with
         a column `path`; its other columns, such as patient and condition, go in `obs`.
     coordinates
-        For each table of counts, a table with the locations' names and positions. It is not needed
-        if the counts have columns x and y, or names such as ``16.92x9.015``.
+        For each table or matrix of counts, a table with the locations' names and positions. It is
+        not needed if the counts have columns x and y, or names such as ``16.92x9.015``.
     bin_size
-        For Visium HD, in µm; by default 8, or the nearest that there is.
+        The side of square bins. For Visium HD it is in µm; by default 8, or the nearest that
+        there is. For a table of molecules it is in the table's own unit; by default the cells
+        are read if they are labelled, and else Stereo-seq gets bins of 50.
+    min_qv
+        The least quality of a molecule, in a table with a column `qv`; by default 20, as in
+        Xenium's own matrix.
     table_key
         The table of a SpatialData store that has several.
     backed
@@ -65,7 +99,8 @@ def read(
     -------
     Counts in `X`, coordinates in ``obsm["spatial"]``, negative controls marked in
     ``var["control_probe"]``, and any images and scale factors in ``uns["spatial"]``, where squidpy
-    expects them.
+    expects them. Where the format fixes it, ``uns["spatial_unit_um"]`` has the micrometres per
+    unit of the coordinates. ``uns["molecules"]`` says how a table of molecules was summed.
 
     Examples
     --------
@@ -94,60 +129,115 @@ def read(
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
     if bin_size is not None:
-        check_count("bin_size", bin_size)
+        check_positive("bin_size", bin_size)
+    if min_qv is not None and min_qv != 0:
+        check_positive("min_qv", min_qv)
     dialect = Dialect(decimal, encoding, sheet)
-
-    def read_one(path: Path, coordinates: Path | None) -> AnnData:
-        is_store = is_zarr(path) or (path.is_file() and path.suffix.lower() == ".h5ad")
-        if backed and not is_store:
-            raise ValueError(f"`backed=True` needs an .h5ad file or a Zarr store, not {path}.")
-        if is_table(path):
-            if coordinates is None and genes_in is None:
-                adata = read_imaging(path.parent, path, dialect, all_features=all_features)
-                if adata is not None:
-                    return adata
-            return read_tables(path, coordinates, genes_in, dialect)
-        if coordinates is not None:
-            raise ValueError(f"`coordinates` is for a table of counts, which {path} is not.")
-        if is_store:
-            return read_store(path, backed=backed, table_key=table_key)
-        named = _named_matrix(path)
-        folder = named.parent if named else path
-        if folder.is_dir():
-            if named and bin_size and folder.name != f"square_{bin_size:03}um":
-                raise ValueError(f"{path} is one matrix, so `bin_size` cannot choose another.")
-            if named is None and (found := find_space_ranger(folder, bin_size)):
-                return read_space_ranger(found, all_features=all_features, all_spots=all_spots)
-            for inner in (folder,) if named else (folder, folder / "outs"):
-                adata = read_imaging(inner, named, dialect, all_features=all_features)
-                if adata is not None:
-                    return adata
-            if named:
-                return read_space_ranger(named, all_features=all_features, all_spots=all_spots)
-            if tables := find_tables(folder):
-                return read_tables(*tables, genes_in, dialect)
-        raise ValueError(
-            f"{path} is not an .h5ad file, a Zarr store, a table, or a folder from Space Ranger, "
-            "Xenium, MERSCOPE or CosMx. Name one of those; for several sections, name each."
-        )
-
+    options = _Options(
+        bin_size, min_qv, table_key, backed, genes_in, dialect, library_key, all_features, all_spots
+    )
     names = list(map(str, path)) if isinstance(path, Mapping) else section_names(paths)
     names = listed.names if listed else names
-    parts = {
-        name: read_one(one, place) for name, one, place in zip(names, paths, places, strict=True)
+    found = {
+        name: _find(one, place, options)
+        for name, one, place in zip(names, paths, places, strict=True)
     }
+    layouts = {one: _layout(one, options) for own in found.values() for one in own.values()}
+    _check_options(layouts, options)
+    parts = {}
+    for name, samples in found.items():
+        own = {label: _read(one, layouts[one], options) for label, one in samples.items()}
+        if len(own) > 1:
+            info(f"read {len(own)} samples of {name} as sections: {quote(own, 12)}")
+        parts[name] = join_sections(own, library_key) if len(own) > 1 else own.popitem()[1]
     if listed:
-        listed.annotate(parts)
+        listed.annotate(parts, decimal)
     return parts[names[0]] if single or backed else join_sections(parts, library_key)
 
 
-def _named_matrix(path: Path) -> Path | None:
-    """Return the 10x matrix that a path names: an HDF5 file, or a Matrix Market folder."""
-    if path.is_dir():
-        return path.resolve() if any(path.glob("matrix.mtx*")) else None
-    if path.name.startswith("matrix.mtx"):
-        return path.resolve().parent
-    return path if path.suffix.lower() == ".h5" else None
+def _is_loom(path: Path) -> bool:
+    return path.is_file() and unpacked_name(path).endswith(".loom")
+
+
+def _find(path: Path, coordinates: Path | None, options: _Options) -> dict[str, Sample]:
+    """Return the samples that a path holds, by name."""
+    if options.backed and not is_store(path):
+        raise ValueError(f"`backed=True` needs an .h5ad file or a Zarr store, not {path}.")
+    readable = is_table(path) or is_matrix(path) or _is_loom(path)
+    if not (readable or is_store(path) or path.is_dir()):
+        raise unreadable(path)
+    if coordinates is not None:
+        if not readable:
+            raise ValueError(f"`coordinates` is for a table or matrix of counts, not for {path}.")
+        if not (is_table(coordinates) or is_positions(coordinates)):
+            raise ValueError(f"`coordinates` must name a table, which {coordinates} is not.")
+        return {"": Sample(path, coordinates)}
+    if is_table(path) and (is_cell_table(path) or is_positions(path)):
+        raise ValueError(
+            f"{path} holds positions and no counts. Name the counts, and this file with "
+            "`coordinates=`."
+        )
+    if is_store(path) or (is_table(path) and options.genes_in):
+        return {"": Sample(path)}
+    if path.is_file():
+        return {"": with_positions(path)}
+    if found := find_samples(path, options.bin_size):
+        return found
+    raise unreadable(path)
+
+
+def _layout(sample: Sample, options: _Options) -> Layout | None:
+    if sample.positions is None and options.genes_in is None and is_table(sample.counts):
+        return find_layout(sample.counts, options.dialect)
+    return None
+
+
+def _check_options(layouts: Mapping[Sample, Layout | None], options: _Options) -> None:
+    """Refuse, before anything is read, what would have no effect."""
+    if options.min_qv is not None and not any(
+        own and "qv" in own.numbers for own in layouts.values()
+    ):
+        raise ValueError("`min_qv` is for a table of molecules with a column qv. Leave it out.")
+    if options.bin_size is None:
+        return
+    stated = {one.counts: stated_bin_size(one.counts) for one, own in layouts.items() if not own}
+    for path, size in stated.items():
+        if size is None:
+            only = len(stated) == len(layouts) and not any(stated.values())
+            raise (NotBinnedError if only else ValueError)(
+                "`bin_size` is for Visium HD's bins and for tables of molecules, with columns "
+                f"gene, x and y. {path} is neither. Read it without, and bin it "
+                "with `sb.pp.bin_counts`."
+            )
+        if size != options.bin_size:
+            raise ValueError(f"{path} has bins of {size} µm, so `bin_size` cannot choose others.")
+
+
+def _read(sample: Sample, layout: Layout | None, options: _Options) -> AnnData:
+    (counts, positions), dialect, all_features = sample, options.dialect, options.all_features
+    if layout:
+        return read_molecules(layout, options.bin_size, options.min_qv, options.library_key)
+    if is_store(counts):
+        return read_store(counts, backed=options.backed, table_key=options.table_key)
+    if positions is None:
+        if _is_loom(counts):
+            return read_loom(counts, placed=False)
+        return read_tables(counts, None, options.genes_in, dialect)
+    if is_matrix(counts) and is_positions(positions):
+        return read_space_ranger(
+            counts, positions, all_features=all_features, all_spots=options.all_spots
+        )
+    if not _is_loom(counts) and options.genes_in != "rows":
+        adata = read_imaging(counts, positions, dialect, all_features=all_features)
+        if adata is not None:
+            return adata
+    if is_table(counts):
+        return read_tables(counts, positions, options.genes_in, dialect)
+    if _is_loom(counts):
+        adata = read_loom(counts, placed=True)
+    else:
+        adata = read_features(counts, all_features=all_features)
+    return place_from(adata, *read_positions(positions, dialect))
 
 
 def _existing(given: FilePath | Sequence[FilePath]) -> list[Path]:

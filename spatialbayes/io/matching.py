@@ -9,6 +9,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from .._compute.binning import narrowed
 from .._data.inputs.features import CONTROL_COLUMN, control_probes
 from .._runtime.messages import quote, warn
 
@@ -91,10 +92,7 @@ def counts_object(values: sparse.sparray, locations: pd.Index, var: pd.DataFrame
         )
     var = var.set_axis(pd.Index(names, dtype=object, name=None))
     var = var.assign(**{CONTROL_COLUMN: control_probes(var)})
-    matrix = sparse.csr_matrix(values)
-    narrow = matrix.data.astype(np.float32)
-    if np.array_equal(narrow, matrix.data):
-        matrix.data = narrow
+    matrix = narrowed(values)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Variable names are not unique")
         adata = AnnData(matrix, pd.DataFrame(index=pd.Index(list(locations), dtype=object)), var)

@@ -1,20 +1,26 @@
 """A table that lists a cohort's inputs, with what is known of each."""
 
 from collections.abc import Mapping
-from contextlib import suppress
+from functools import partial
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
+from unicodedata import normalize
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._data.inputs.overlay import SECTION_COLUMNS
-from .._runtime.messages import quote
+from .._runtime.messages import quote, warn
 from .sections import section_names
+from .tables.numbers import find_decimal, looks_numeric, parse_numbers
 from .tables.rows import Dialect, is_table, read_rows
 
 _PATH_COLUMNS = ("path", "folder", "directory", "dir", "file", "filename", "input")
-_LARGEST_BYTES = 2**20
+#: Without "null", which is a genotype.
+_MISSING = ("", "NA", "NaN", "nan", "n/a", "N/A", "#N/A")
+_LARGEST_BYTES, _HEAD_ROWS = 2**20, 10
 
 
 class SampleSheet(NamedTuple):
@@ -24,22 +30,42 @@ class SampleSheet(NamedTuple):
     paths: list[Path]
     coordinates: list[Path | None]
     annotations: pd.DataFrame
+    expect_point: bool
 
-    def annotate(self, parts: Mapping[str, AnnData]) -> None:
+    def annotate(self, parts: Mapping[str, AnnData], decimal: str | None) -> None:
         """Give every location its section's annotations."""
-        for index, part in enumerate(parts.values()):
-            for name, column in self.annotations.items():
+        for name, texts in self.annotations.items():
+            column = _typed(texts, decimal, expect_point=self.expect_point)
+            for index, part in enumerate(parts.values()):
                 part.obs[name] = column.iloc[[index] * part.n_obs].to_numpy()
 
 
-def _typed(column: pd.Series, *, expect_point: bool) -> pd.Series:
+def _typed(column: pd.Series, decimal: str | None, *, expect_point: bool) -> pd.Series:
     """Read numbers as numbers, unless that would make two names one, as of 1 and 01."""
-    column = column.where(~column.isin(["", "NA", "NaN", "nan"]))
-    with suppress(ValueError):
-        numbers = pd.to_numeric(column if expect_point else column.str.replace(",", "."))
-        if numbers.nunique() == column.nunique():
-            return numbers
-    return column.astype(object)
+    column = column.map(partial(normalize, "NFC"))
+    column = column.where(~column.isin(_MISSING)).astype(object)
+    texts = list(column.dropna().unique())
+    words = [text for text in texts if not looks_numeric(text)]
+    if not words:
+        try:
+            decimal = decimal or find_decimal(texts, expect_point=expect_point)
+        except ValueError as error:
+            warn(f"The column {column.name!r} {error}, and is read as labels. Pass `decimal=`.")
+            return column
+        numbers = parse_numbers(texts, decimal)
+        if len(set(numbers[np.isfinite(numbers)])) == len(texts):
+            found = column.map(dict(zip(texts, numbers, strict=True))).astype(float)
+            return found.astype(int) if (found % 1 == 0).all() else found
+    elif len(words) < len(texts) / 3:
+        warn(f"The column {column.name!r} is read as labels, since {words[0]!r} is no number.")
+    spelt = pd.Series(texts, dtype=object)
+    plain = spelt.map(lambda text: " ".join(normalize("NFKC", text).casefold().rstrip(".").split()))
+    if (alike := plain.duplicated(keep=False)).any():
+        warn(
+            f"The column {column.name!r} has {quote(spelt[alike])}, which count as different "
+            "labels. If they are one, spell them alike."
+        )
+    return column
 
 
 def _resolved(sheet: Path, cells: pd.Series) -> list[Path]:
@@ -53,6 +79,17 @@ def _resolved(sheet: Path, cells: pd.Series) -> list[Path]:
     return paths
 
 
+def _header_row(rows: list[list[str]]) -> int:
+    """Skip a title and notes, which fill fewer cells than a header with a column of paths."""
+    widths = [sum(map(bool, row)) for row in rows]
+    for index, row in enumerate(rows):
+        named = {cell.lower() for cell in row} & set(_PATH_COLUMNS)
+        is_header = named and not any(map(looks_numeric, row))
+        if is_header and widths[index] > max(widths[:index], default=0):
+            return index
+    return 0
+
+
 def read_sample_sheet(path: Path, encoding: str | None) -> SampleSheet | None:
     """Read a sample sheet, or return None for any other input."""
     if not is_table(path) or path.stat().st_size > _LARGEST_BYTES:
@@ -62,9 +99,11 @@ def read_sample_sheet(path: Path, encoding: str | None) -> SampleSheet | None:
         lines = (
             (n, [cell.strip() for cell in row]) for n, row in rows.lines if "".join(row).strip()
         )
-        header = next(lines, (0, []))[1]
+        head = list(islice(lines, _HEAD_ROWS))
+        start = _header_row([row for _, row in head])
+        header = head[start][1] if head else []
         lowered = [name.lower() for name in header]
-        body = dict(lines) if set(lowered) & set(_PATH_COLUMNS) else {}
+        body = dict(chain(head[start + 1 :], lines)) if set(lowered) & set(_PATH_COLUMNS) else {}
     except ValueError:  # the reader of counts tells what is wrong with a table
         return None
     if not body:
@@ -104,6 +143,5 @@ def _sheet(path: Path, table: pd.DataFrame, column: str, *, expect_point: bool) 
             break
     if "section" in table:  # numbered within each patient; the joined object needs that name
         table = table.rename(columns={"section": "section_in_sheet"})
-    annotations = {name: _typed(own, expect_point=expect_point) for name, own in table.items()}
     places = [coordinates.get(line) for line in table.index]
-    return SampleSheet(names, paths, places, pd.DataFrame(annotations))
+    return SampleSheet(names, paths, places, table, expect_point)

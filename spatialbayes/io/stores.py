@@ -12,6 +12,7 @@ from anndata.io import read_elem, sparse_dataset
 from .._data.inputs.locations import SECTIONS
 from .._data.inputs.spatialdata import centroids, find_table, region_column
 from .._data.inputs.stored import share_raw
+from .text import unpacked, unpacked_name
 
 _ANNOTATIONS = ("obs", "var", "uns", "obsm", "varm", "obsp", "varp")
 
@@ -19,6 +20,16 @@ _ANNOTATIONS = ("obs", "var", "uns", "obsm", "varm", "obsp", "varp")
 def is_zarr(path: Path) -> bool:
     """Recognise a Zarr group of either version."""
     return (path / ".zgroup").exists() or (path / "zarr.json").exists()
+
+
+def is_store(path: Path) -> bool:
+    """Recognise an .h5ad file or a Zarr store."""
+    return is_zarr(path) or (path.is_file() and unpacked_name(path).endswith(".h5ad"))
+
+
+def is_spatial_data_store(path: Path) -> bool:
+    """Tell a SpatialData's store from an AnnData's."""
+    return (path / "tables").is_dir()
 
 
 def _unloaded(element: Any) -> Any:
@@ -59,11 +70,14 @@ def _without_index_columns(adata: AnnData) -> AnnData:
 
 def read_store(path: Path, *, backed: bool, table_key: str | None) -> AnnData:
     """Read an .h5ad file or a Zarr folder."""
-    if (path / "tables").is_dir():
+    if is_spatial_data_store(path):
         return _read_spatial_data(path, table_key)
+    if backed and path.is_file() and path.suffix.lower() != ".h5ad":
+        raise ValueError(f"{path} is compressed, so it cannot stay on disk. Unpack it.")
     try:
         if path.is_file():
-            adata = _backed(h5py.File(path)) if backed else anndata.read_h5ad(path)
+            with unpacked(path) as plain:
+                adata = _backed(h5py.File(plain)) if backed else anndata.read_h5ad(plain)
             return _without_index_columns(adata)
         import zarr
 

@@ -14,11 +14,18 @@ FOLDERS = {
     "visium_v1_scanpy": ("filtered_feature_bc_matrix.h5", "spatial/*list.csv", 0, 5, 4),
     "visium_v1_seurat": ("filtered_feature_bc_matrix.h5", "spatial/*list.csv", 0, 5, 4),
     "visium_v1_two_sections/section1": ("outs/raw_*.h5", "outs/spatial/*list.csv", 0, 5, 4),
+    "visium_v1_two_sections/section2": ("outs/raw_*.h5", "outs/spatial/*list.csv", 0, 5, 4),
+    "visium_hd_visiumio": (HD.format(2) + "*.h5", HD.format(2) + "spatial/*.parquet", 0, 5, 4),
     "visium_v2_sfe": ("outs/filtered_*", "outs/spatial/tissue_positions.csv", 0, 5, 4),
     "visium_hd_seurat": (HD.format(8) + "*.h5", HD.format(8) + "spatial/*.parquet", 0, 5, 4),
     "xenium_tiny": ("*.h5", "cells.csv.gz", 1, 2, 3),
     "merscope_tiny": ("*by_gene.csv", "*metadata.csv", 0, 3, 4),
     "seqfish_csv": ("counts.csv", "coords.csv", 0, 1, 2, 3),
+}
+#: Likewise, with the lines of the positions to skip, and the names of their axes.
+GENES_IN_ROWS = {
+    "slideseq_csv": ("MappedDGEForR.csv", "BeadLocationsForR.csv", [], ["xcoord", "ycoord"]),
+    "single_cell_portal": ("mockraw_expression_pd.csv", "mock_spatial.csv", [1], list("XYZ")),
 }
 
 
@@ -50,9 +57,12 @@ def test_counts_and_positions_equal_the_files(shared, name):
     expected = table.iloc[:, axes].set_axis(table.iloc[:, label]).loc[adata.obs_names]
     assert adata.n_obs >= 6
     assert_allclose(adata.obsm["spatial"], expected.astype(float))
-    assert_array_equal(
-        adata.X.toarray(), plain_counts(next(folder.glob(matrix))).loc[adata.obs_names]
-    )
+    counts = plain_counts(next(folder.glob(matrix)))
+    placed = table.iloc[:, label]
+    if "raw_" in matrix:
+        placed = placed[table[1] == "1"]
+    assert set(adata.obs_names) == set(counts.index) & set(placed)
+    assert_array_equal(adata.X.toarray(), counts.loc[adata.obs_names])
     if "visium" in name:
         (library,) = adata.uns["spatial"].values()
         assert np.ndim(library["images"]["lowres"]) == 3
@@ -64,17 +74,89 @@ def test_the_other_folders(shared):
     adata, table = sb.read(raw / "st_csv"), plain_counts(next((raw / "st_csv").iterdir()))
     assert_array_equal(adata.X.toarray(), table)
     assert_array_equal(adata.obsm["spatial"][0], [17.907, 4.967])
-    adata = sb.read(raw / "cosmx_tiny")
-    counts, cells = (pd.read_csv(path) for path in sorted((raw / "cosmx_tiny").iterdir()))
-    both = counts.merge(cells, on=["fov", "cell_ID"])
-    assert_array_equal(adata.X.toarray(), both[counts.columns[2:]])
-    assert_allclose(adata.obsm["spatial"], both[["CenterX_global_px", "CenterY_global_px"]])
     with pytest.warns(sb.SpatialBayesWarning, match="no position"):
         assert sb.read(raw / "visium_hd_seurat", bin_size=16).n_obs < 1248
     with pytest.raises(ValueError, match=r"bins of \[8, 16\]"):
         sb.read(raw / "visium_hd_seurat", bin_size=2)
     with pytest.raises(ValueError, match="no counts at all"):
         sb.tl.spatial_de(sb.read(raw / "visium_hd_visiumio"))
+
+
+@pytest.mark.filterwarnings("ignore:Left out .* no position")
+@pytest.mark.parametrize("name", ["cosmx_tiny", "cosmx_sfe"])
+def test_cosmx_as_a_folder_and_named_one_by_one(shared, tmp_path, name):
+    paths = sorted((shared / "data/raw" / name).iterdir())
+    counts, cells = map(pd.read_csv, paths)
+    both = counts.merge(cells, on=["fov", "cell_ID"])
+    counts.to_csv(tmp_path / "a.csv", index=False)
+    cells.assign(**{"Area.um2": cells["Area"] * 0.12**2}).to_csv(tmp_path / "b.csv", index=False)
+    renamed = sb.read(tmp_path / "a.csv", tmp_path / "b.csv")
+    for adata in (sb.read(paths[0].parent), sb.read(*paths), renamed):
+        assert_array_equal(adata.X.toarray(), both[counts.columns[2:]])
+        assert_allclose(adata.obsm["spatial"], both[["CenterX_global_px", "CenterY_global_px"]])
+        assert adata.uns.get("spatial_unit_um") == (
+            pytest.approx(0.12) if adata is renamed else None
+        )
+    with pytest.raises(ValueError, match="positions and no counts"):
+        sb.read(paths)
+
+
+@pytest.mark.parametrize("name", GENES_IN_ROWS)
+def test_tables_with_genes_in_rows(shared, name):
+    folder, (matrix, positions, skipped, axes) = shared / "data/raw" / name, GENES_IN_ROWS[name]
+    counts = pd.read_csv(folder / matrix, index_col=0).T
+    places = pd.read_csv(folder / positions, index_col=0, skiprows=skipped)
+    for adata in (sb.read(folder), sb.read(folder / matrix, folder / positions)):
+        assert_equal(adata.to_df(), counts)
+        assert_allclose(adata.obsm["spatial"], places.loc[counts.index, axes])
+        assert_equal(adata.obs, places.loc[counts.index].drop(columns=axes))
+
+
+def test_the_loom_file(shared):
+    adata = sb.read(shared / "data/raw/loom")
+    with h5py.File(next((shared / "data/raw/loom").iterdir())) as file:
+        cells = file["col_attrs"]
+        assert_array_equal(adata.X.toarray().T, file["matrix"])
+        assert_array_equal(adata.obsm["spatial"], np.c_[cells["X"], cells["Y"]])
+        assert list(adata.var_names) == list(file["row_attrs/Gene"].asstr())
+        assert list(adata.obs_names) == list(cells["CellID"].asstr()[:])
+        assert list(adata.obs["Region"]) == list(cells["Region"].asstr()[:])
+
+
+@pytest.mark.parametrize("size", [None, 20])
+def test_the_gem_file(shared, size):
+    folder, side = shared / "data/raw/stereoseq_gem", size or 50
+    adata, lines = sb.read(folder, bin_size=size), pd.read_csv(next(folder.iterdir()), sep="\t")
+    expected = lines.groupby([lines.x // side, lines.y // side, "geneID"])["MIDCounts"].sum()
+    expected = expected.unstack(fill_value=0)
+    assert (adata.X.sum(), adata.n_vars) == (131_002, 10_631)
+    assert list(adata.var_names) == list(expected)
+    assert_array_equal(adata.X.toarray(), expected)
+    assert_array_equal(adata.obsm["spatial"], (expected.index.to_frame() + 0.5) * side)
+
+
+def test_no_folder_goes_unchecked(shared):
+    own_tests = {"st_csv", "cosmx_tiny", "cosmx_sfe", "loom", "stereoseq_gem", "gene_sets"}
+    checked = {name.split("/")[0] for name in FOLDERS} | set(GENES_IN_ROWS) | own_tests
+    assert {path.name for path in (shared / "data/raw").iterdir()} == checked
+
+
+@pytest.mark.filterwarnings("ignore:Left out .* no position")
+@pytest.mark.parametrize(
+    ("name", "unit"),
+    [
+        ("visium_v1_scanpy", 65 / 89.4275),  # version 1 draws spots of 65 µm
+        ("visium_v1_two_sections", 65 / 89.4448),
+        ("visium_hd_visiumio", 0.27382),
+        ("xenium_tiny", 1),
+        ("merscope_tiny", 1),
+        ("stereoseq_gem", 0.5),
+        ("seqfish_csv", None),
+    ],
+)
+def test_units(shared, name, unit):
+    found = sb.read(shared / "data/raw" / name).uns.get("spatial_unit_um")
+    assert found == (unit and pytest.approx(unit, rel=0.005))
 
 
 @pytest.mark.filterwarnings("ignore:Left out 1 of 50")
@@ -88,6 +170,7 @@ def test_several_inputs_keep_their_sections_and_images(shared):
     )
     assert adata.obs_names.is_unique
     assert_equal(adata[adata.obs["section"] == "section2"].X, sb.read(paths[1]).X)
+    assert_equal(sb.read(paths[0].parent), adata)
 
 
 def test_tools_keep_joined_sections_apart(tissue, tmp_path):

@@ -171,3 +171,50 @@ def test_metadata_are_annotations_and_not_genes(tissue, tmp_path, layout):
     assert list(adata.var_names) == list(genes)
     assert (adata.obs[names] == 1.5).all(axis=None)
     assert (adata.X != tissue.X).nnz == 0
+
+
+ODD_GENES = ["z", "row", "col-19", "y", "col", "max.2", "Id1", "w"]
+
+
+@pytest.mark.filterwarnings("ignore:The column 'z' .* read as a gene")
+def test_no_gene_is_lost_to_a_header(tmp_path):
+    for seed, rng in enumerate(np.random.default_rng(1).spawn(60)):
+        genes = list(rng.permutation(ODD_GENES))
+        values, coords = rng.poisson(1.5, (60, 8)), rng.integers(9999, size=(60, 2))
+        table = pd.DataFrame(values, [f"c{k}" for k in range(60)], genes)
+        places = pd.DataFrame(coords, table.index, rng.choice([["x", "y"], ["X", "Y"]]))
+        places.to_csv(second := tmp_path / "places.csv")
+        if seed % 3:
+            table, second = pd.concat([table, places][:: 1 if seed % 2 else -1], axis=1), None
+        table.to_csv(tmp_path / "counts.csv")
+        adata = sb.read(tmp_path / "counts.csv", second)
+        assert list(adata.var_names) == genes, seed
+        assert_array_equal(adata.X.toarray(), values)
+        assert_array_equal(adata.obsm["spatial"], coords)
+
+
+def test_a_third_coordinate_and_an_array_s_rows_are_no_genes(tmp_path):
+    rng, path = np.random.default_rng(2), tmp_path / "a.csv"
+    genes = pd.DataFrame(rng.poisson(3, (60, 2)), columns=["Actb", "Gfap"])
+    places = pd.DataFrame({"x": rng.random(60), "y": rng.random(60), "z": 1 + np.arange(60) % 3})
+    places.join(genes).assign(row=np.arange(60) // 8, col=np.arange(60) % 8).to_csv(path)
+    adata = sb.read(path)
+    assert (list(adata.var_names), adata.obsm["spatial"].shape) == (list(genes), (60, 3))
+    genes.assign(z=rng.random(60)).join(places[["x", "y"]]).to_csv(path)
+    assert sb.read(path).obsm["spatial"].shape == (60, 3)
+    places.assign(z=places["z"] - 1).join(genes).to_csv(path)
+    with pytest.warns(sb.SpatialBayesWarning, match="read as a coordinate.*z_coord"):
+        assert sb.read(path).n_vars == 2
+
+
+@pytest.mark.parametrize("notes", [("", "", ""), ("NA", "NA", "NA"), ("", "odd", "")])
+@pytest.mark.parametrize("at", [1, 4])
+def test_an_annotation_may_be_empty(tmp_path, notes, at):
+    def noted(text):
+        rows = zip((line.split(",") for line in text.split()), ["note", *notes], strict=True)
+        return "".join(",".join([*row[:at], note, *row[at:]]) + "\n" for row, note in rows)
+
+    adata = read(tmp_path, noted(COUNTS), noted(PLACES))
+    assert (list(adata.var_names), list(adata.obs)) == (["Actb", "Gfap", "Mbp"], ["note"])
+    assert_array_equal(adata.obsm["spatial"], [[1.25, 2], [3, 4], [5.5, 6]])
+    adata.write_h5ad(tmp_path / "saved.h5ad")

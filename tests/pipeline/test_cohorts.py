@@ -32,6 +32,7 @@ def sheet(tmp_path):
             path, sep="\t", index=False, encoding="utf-16"
         ),
         lambda table, path: table.to_csv(path),
+        lambda table, path: path.write_text("Cohort 2\nBy,Kim\n\n" + table.to_csv(index=False)),
     ],
 )
 def test_a_sheet_in_any_dialect(sheet, save):
@@ -54,6 +55,16 @@ def test_faults_of_a_sheet(sheet):
         sheet.write_text(faulty)
         with pytest.raises(error, match=message):
             sb.read(sheet)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [(",control,", ",Control,", "'Control', 'control'"), (",30.5", ",about 30", "is no number")],
+)
+def test_slips_in_a_sheet_are_told(sheet, old, new, message):
+    sheet.write_text(sheet.read_text().replace(old, new, 1))
+    with pytest.warns(sb.SpatialBayesWarning, match=message):
+        sb.read(sheet)
 
 
 def test_a_gene_called_path_makes_no_sheet(tmp_path):

@@ -1,6 +1,5 @@
 """Counts and coordinates from tables."""
 
-import re
 from pathlib import Path
 from typing import Literal
 
@@ -8,47 +7,24 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._data.inputs.features import is_metadata
 from ..._runtime.messages import info, quote, warn
 from ..matching import check_names, counts_object, place
 from .grid import Grid, read_grid
+from .header import SUM, annotation_columns, is_annotation, own_axes
 from .numbers import looks_numeric
 from .positions import (
     ID_NAMES,
-    axis_columns,
     best_match,
     nameless,
+    place_from,
     positions_in_names,
     read_positions,
 )
-from .rows import Dialect, is_table
+from .rows import Dialect
 
 GenesIn = Literal["rows", "columns"]
 
-_SUM = r"(?i)(grand )?(total|sum)([ _]?counts?)?"
 _SYMBOL_NAMES = ("gene_symbol", "symbol", "gene_name", "gene")
-#: Numeric columns that are no genes, in a table that holds its own coordinates.
-_ANNOTATION = re.compile(
-    r"(?i)(^|[\W_])(area|volume|fov|id|counts?|cluster|section|sample|batch|in.tissue|row|col)($|[\W_])"
-)
-_COORDINATE_FILE = re.compile(
-    r"(?i)coord|position|location|(?<![a-z])(locs?|xy|spatial|meta(data)?)(?![a-z])"
-)
-
-
-def find_tables(folder: Path) -> tuple[Path, Path | None] | None:
-    """Return a folder's one table of counts and its coordinates, if that is all it has."""
-    tables = [
-        path for path in sorted(folder.iterdir()) if is_table(path) and path.name[0] not in ".~"
-    ]
-    places = [path for path in tables if _COORDINATE_FILE.search(path.name)]
-    if len(tables) == 1:
-        return tables[0], None
-    return (
-        (next(p for p in tables if p not in places), places[0])
-        if len(places) == len(tables) - 1 == 1
-        else None
-    )
 
 
 def _genes_in(grid: Grid, across: float, down: float, places: Grid | None) -> GenesIn:
@@ -92,7 +68,7 @@ def _counts(grid: Grid, label: int, notes: set[int], genes_in: GenesIn) -> AnnDa
     annotations = annotations.set_axis(down).rename(columns=lambda name: name.replace("/", "_"))
     var = pd.DataFrame(index=genes)
     if genes_in == "rows":
-        described = np.array([is_metadata(name) for name in genes], bool)
+        described = np.array([is_annotation(name) for name in genes], bool)
         names = genes[described].str.replace("/", "_")
         var, annotations = (
             annotations[~described],
@@ -103,11 +79,22 @@ def _counts(grid: Grid, label: int, notes: set[int], genes_in: GenesIn) -> AnnDa
     adata.obs[list(annotations)] = annotations.set_axis(adata.obs_names)
     if len(annotations.columns):
         info(f"read as annotations, not as genes: {quote(annotations.columns, 12)}")
-    sums = [names.str.fullmatch(_SUM) for names in (adata.obs_names, adata.var_names)]
+    sums = [names.str.fullmatch(SUM) for names in (adata.obs_names, adata.var_names)]
     if not (found := [*adata.obs_names[sums[0]], *adata.var_names[sums[1]]]):
         return adata
     warn(f"Left out {quote(found)}, which is a sum and neither a gene nor a location.")
     return adata[~sums[0], ~sums[1]].copy()
+
+
+def _label_column(grid: Grid, words: np.ndarray, axes: list[int]) -> int:
+    """Return the column that names the rows."""
+    named = grid.find(*ID_NAMES, *_SYMBOL_NAMES)
+    if named is not None and all(grid.column(named)) and (words[named] or named < max(axes or [0])):
+        return named
+    if named == 0:
+        return 0
+    complete = (k for k in np.flatnonzero(words).tolist() if all(grid.column(k)))
+    return next(complete, 0) if grid.header[0] else 0
 
 
 def read_tables(
@@ -117,24 +104,20 @@ def read_tables(
     grid, places, axes = read_grid(path, dialect), None, list[int]()
     if coordinates is not None:
         places, axes = read_positions(coordinates, dialect._replace(sheet=None))
-    words, own_axes = grid.text_columns(), axis_columns(grid) if genes_in != "rows" else []
-    named = grid.find(*ID_NAMES, *_SYMBOL_NAMES)
-    known = named is not None and (named == 0 or words[named] or named < max(own_axes, default=0))
-    label = named if known and named is not None else int(words.argmax()) * bool(grid.header[0])
-    described = [
-        k
-        for k, name in enumerate(grid.header)
-        if not name or is_metadata(name) or (own_axes and _ANNOTATION.search(name))
-    ]
-    notes = {*np.flatnonzero(words).tolist(), *own_axes, *described} - {label}
+    words = grid.text_columns()
+    placed = places is not None or positions_in_names(pd.Index(grid.column(0))) is not None
+    inner = own_axes(grid, placed=placed) if genes_in != "rows" else []
+    label = _label_column(grid, words & ~grid.empty_columns(), inner)
+    described = annotation_columns(grid, has_axes=bool(inner))
+    notes = {*np.flatnonzero(words).tolist(), *inner, *described} - {label}
     across = pd.Index(
         [name for k, name in enumerate(grid.header) if k not in {label, *notes}], dtype=object
     )
-    if own_axes and places is None:
-        if label in own_axes:
+    if inner and places is None:
+        if label in inner:
             raise nameless(path)
         adata = _counts(grid, label, notes, "columns")
-        return place(adata, adata.obs[[]], grid.numbers(own_axes, gaps=True).toarray(), path)
+        return place(adata, adata.obs[[]], grid.numbers(inner, gaps=True).toarray(), path)
 
     def share(names: pd.Index) -> float:
         if places is None:
@@ -149,7 +132,4 @@ def read_tables(
         if (coords := positions_in_names(adata.obs_names)) is None:
             _genes_in(grid, 0, 0, None)
         return place(adata, adata.obs[[]], np.asarray(coords), path)
-    column = best_match(places, axes, adata.obs_names)[1]
-    others = [k for k in range(len(places.header)) if k != column and k not in axes]
-    table = places.frame(others).set_axis(pd.Index(places.column(column)))
-    return place(adata, table, places.numbers(axes, gaps=True).toarray(), places.path)
+    return place_from(adata, places, axes)

@@ -3,7 +3,8 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import chain, count, islice, pairwise
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from .numbers import find_decimal, looks_numeric, parse_numbers
 from .rows import Dialect, read_rows
 
 _BLANKS = " \t\u00a0\u200b\ufeff"
-_MISSING = ("", "na", "n/a", "#n/a", "nan", "null")
+MISSING = ("", "na", "n/a", "#n/a", "nan", "null")
 
 
 @dataclass(frozen=True)
@@ -29,18 +30,30 @@ class Grid:
     lines: list[int]
     decimal: str | None
     expect_point: bool
+    #: The columns that the file declares to be labels, even if they are numbers.
+    groups: frozenset[str] = frozenset()
 
     def column(self, index: int) -> np.ndarray:
         """Return a column as text."""
         return self.texts[self.cells[:, [index]].toarray().ravel()]
 
     def text_columns(self) -> np.ndarray:
-        """Mark the columns in which most cells are words."""
-        words = np.array([bool(text) and not looks_numeric(text) for text in self.texts])
-        marked = sparse.csc_array(
-            (words[self.cells.data], self.cells.indices, self.cells.indptr), self.cells.shape
-        )
-        return marked.sum(axis=0) > len(self.lines) / 2
+        """Mark the columns that hold more words than numbers, or nothing at all."""
+        numeric = np.array([looks_numeric(text) for text in self.texts], bool)
+        missing = np.array([text.lower() in MISSING for text in self.texts], bool)
+        words, gaps = (self._count(marked) for marked in (~numeric & ~missing, missing))
+        numbers = len(self.lines) - words - gaps
+        return (words > numbers) | (numbers == 0)
+
+    def empty_columns(self) -> np.ndarray:
+        """Mark the columns in which every cell is missing."""
+        missing = np.array([text.lower() in MISSING for text in self.texts], bool)
+        return self._count(missing) == len(self.lines)
+
+    def _count(self, marked: np.ndarray) -> np.ndarray:
+        """Count each column's cells whose text is marked, which "0" must not be."""
+        parts = marked[self.cells.data], self.cells.indices, self.cells.indptr
+        return sparse.csc_array(parts, self.cells.shape).sum(axis=0)
 
     def numbers(
         self, columns: Sequence[int] | np.ndarray, *, gaps: bool = False
@@ -59,7 +72,7 @@ class Grid:
         found = sparse.csc_array((values[cells.data], cells.indices, cells.indptr), cells.shape)
         bad = np.flatnonzero(~np.isfinite(found.data))
         if gaps:
-            bad = bad[[text.lower() not in _MISSING for text in self.texts[cells.data[bad]]]]
+            bad = bad[[text.lower() not in MISSING for text in self.texts[cells.data[bad]]]]
         if len(bad):
             at = bad[cells.indices[bad].argmin()]
             name = self.header[columns[np.searchsorted(cells.indptr, at, side="right") - 1]]
@@ -76,16 +89,23 @@ class Grid:
         """Return annotations: numbers where a column clearly holds them, and else text."""
         found = {}
         for index in columns:
-            try:
-                found[self.header[index]] = self.numbers([index]).toarray().ravel()
-            except ValueError:
-                found[self.header[index]] = self.column(index)
+            name = self.header[index]
+            with suppress(ValueError):
+                if name not in self.groups:
+                    found[name] = self.numbers([index], gaps=True).toarray().ravel()
+                    continue
+            found[name] = self.column(index)
         return pd.DataFrame(found, index=range(len(self.lines)))
 
     def find(self, *names: str) -> int | None:
         """Return the first column with one of the names, in any letter case and punctuation."""
-        plain = [plain_name(name) for name in self.header]
-        return next((plain.index(n) for n in map(plain_name, names) if n in plain), None)
+        return find_column(self.header, *names)
+
+
+def find_column(header: Sequence[str], *names: str) -> int | None:
+    """Return the first column with one of the names, in any letter case and punctuation."""
+    plain = [plain_name(name) for name in header]
+    return next((plain.index(n) for n in map(plain_name, names) if n in plain), None)
 
 
 def plain_name(name: str) -> str:
@@ -93,7 +113,8 @@ def plain_name(name: str) -> str:
     return re.sub(r"\s[(\[].*[)\]]$|[\W_]", "", name.lower())
 
 
-def _cleaned(text: str) -> str:
+def cleaned(text: str) -> str:
+    """Drop the blanks and quotation marks around a cell."""
     text = text.strip(_BLANKS)
     if quoted := re.fullmatch(r"""'(.+)'|="(.*)"|"(.*)"|'(.+)""", text):
         return quoted[quoted.lastindex or 0]
@@ -114,13 +135,27 @@ def _find_header(rows: list[tuple[int, list[str]]]) -> int:
     return 0
 
 
-def read_grid(path: Path, dialect: Dialect) -> Grid:
-    """Read a table."""
-    lines, expect_point = read_rows(path, dialect)
+def _pop_types(head: list[tuple[int, list[str]]]) -> frozenset[str]:
+    """Remove the Single Cell Portal's second header, and return the columns it calls groups."""
+    for index, ((_, names), (_, row)) in enumerate(pairwise(head), 1):
+        types = [cleaned(cell).lower() for cell in row]
+        known = set(types) - {"type", ""}
+        if "type" in types and known and known <= {"numeric", "group"}:
+            del head[index]
+            pairs = zip(names, types, strict=False)
+            return frozenset(cleaned(name) for name, kind in pairs if kind == "group")
+    return frozenset()
+
+
+def read_grid(path: Path, dialect: Dialect, names: Sequence[str] = ()) -> Grid:
+    """Read a table. `names` stand in for the header of one that has none."""
+    source = read_rows(path, dialect)
+    lines = chain([(0, list(names))], source.lines)
     rows: Iterator[tuple[int, list[str]]] = (
         (number, row) for number, row in lines if any(cell.strip(_BLANKS) for cell in row)
     )
     head = list(islice(rows, 40))
+    groups = _pop_types(head)
     if len(head) < 2 or max(len(row) for _, row in head) < 2:
         raise ValueError(
             f"{path} holds no table: it needs a header, and rows of names and numbers."
@@ -131,8 +166,8 @@ def read_grid(path: Path, dialect: Dialect) -> Grid:
             raise ValueError(
                 f"{path} has two headers, from line {number} on. Keep only the one with the names."
             )
-    header, width = [_cleaned(cell) for cell in head[start][1]], len(head[start + 1][1])
-    if len(header) == width - 1 and head[start + 1][1][-1].strip(_BLANKS):
+    header, width = [cleaned(cell) for cell in head[start][1]], len(head[start + 1][1])
+    if len(header) == width - 1 and any(_filled(row[width - 1 :]) for _, row in head[start + 1 :]):
         header.insert(0, "")  # R leaves out the cell above the row names
     elif width > len(header) and not header[-1] and header[0]:
         header = ["", *header]
@@ -151,13 +186,13 @@ def read_grid(path: Path, dialect: Dialect) -> Grid:
         numbers.append(number)
         indices.append(np.flatnonzero(own).astype(np.int32))
         data.append(own[indices[-1]])
-    texts = np.array([_cleaned(text) for text in codes], object)
+    texts = np.array([cleaned(text) for text in codes], object)
     bounds = np.cumsum([0, *map(len, data)])
     shape = len(numbers), len(header)
     cells = sparse.csr_array((np.concatenate(data), np.concatenate(indices), bounds), shape).tocsc()
-    grid = Grid(path, header, cells, texts, numbers, dialect.decimal, expect_point)
+    grid = Grid(path, header, cells, texts, numbers, dialect.decimal, source.expect_point, groups)
     kept = [k for k, name in enumerate(header) if name or any(grid.column(k))]
     header = [header[k] for k in kept]
     if not header[-1] and header[0] and len(header) > 1:
         header = ["", *header[:-1]]  # R's header again, as a spreadsheet saves it
-    return Grid(path, header, cells[:, kept], texts, numbers, dialect.decimal, expect_point)
+    return replace(grid, header=header, cells=cells[:, kept])

@@ -1,13 +1,16 @@
 """Where a table keeps its positions: in columns, or in the names of its locations."""
 
 import re
+from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 
 from ..._runtime.messages import quote
-from ..matching import positions_in
+from ..matching import place, positions_in
 from .grid import Grid, plain_name, read_grid
 from .numbers import looks_numeric
 from .rows import Dialect
@@ -16,12 +19,14 @@ _AXIS_NAMES = (
     "{}", "{}_centroid", "center_{}", "centre_{}", "centroid_{}", "aligned_{}", "{}_coord",
     "coord_{}", "{}_coordinate", "{}_position", "position_{}", "pos_{}", "{}_pos", "{}_location",
     "global_{}", "center{}_global_px", "sdim{}", "{}_um", "pixel_{}", "spatial_{}",
+    "{}_global_px",
 )  # fmt: skip
 
 
-_AXES = (
+AXES = (
     *([name.format(axis) for axis in "xyz"] for name in _AXIS_NAMES),
     ["pxl_col_in_fullres", "pxl_row_in_fullres"],
+    ["spatial_1", "spatial_2", "spatial_3"],
     ["imagecol", "imagerow"],
     ["array_col", "array_row"],
     ["col", "row"],
@@ -36,17 +41,34 @@ _POSITION = re.compile(
 )
 
 
-def axis_columns(grid: Grid) -> list[int]:
-    """Return the columns whose names say that they are coordinates."""
-    for names in _AXES:
-        found = [grid.find(name) for name in names]
-        if None not in found[:2]:
-            columns = [index for index in found if index is not None]
-            repeated = [plain_name(name) for name in grid.header].count(plain_name(names[0])) > 1
-            if repeated:
-                raise ValueError(f"{grid.path} has two columns named {names[0]!r}. Remove one.")
-            return columns
+def find_axes(
+    header: Sequence[str], path: Path, choices: Sequence[Sequence[str]] = AXES
+) -> list[int]:
+    """Return the columns whose names say that they are coordinates.
+
+    The fly has genes y and z, and R calls row names X. So of several columns with one name, the
+    axis is the one that stands next to the others, or else is spelt like them.
+    """
+    plain = [plain_name(re.sub(r"(?<=^[xyz])\.1$", "", name)) for name in header]
+
+    def fit(before: int, after: int) -> tuple[bool, bool, bool]:
+        alike = header[before].islower() == header[after].islower()
+        return alike, after == before + 1, after == before - 1
+
+    for names in choices:
+        xs, ys, *zs = ([k for k, own in enumerate(plain) if own == plain_name(n)] for n in names)
+        pairs = sorted(product(xs, ys), key=lambda pair: fit(*pair), reverse=True)
+        if len(pairs) > 1 and fit(*pairs[0]) == fit(*pairs[1]):
+            raise ValueError(f"{path} has two columns named {names[len(xs) == 1]!r}. Rename one.")
+        if pairs:
+            depths = sorted(zs[0] if zs else [], key=lambda z: fit(pairs[0][1], z), reverse=True)
+            return [*pairs[0], *depths[:1]]
     return []
+
+
+def axis_columns(grid: Grid) -> list[int]:
+    """Return the columns of a table whose names say that they are coordinates."""
+    return find_axes(grid.header, grid.path)
 
 
 def positions_in_names(names: pd.Index) -> np.ndarray | None:
@@ -74,13 +96,16 @@ def read_positions(path: Path, dialect: Dialect) -> tuple[Grid, list[int]]:
     """Return a table of coordinates, and which columns are its axes."""
     grid = read_grid(path, dialect)
     if grid.header[0] and all(map(looks_numeric, grid.header[1:3])):
-        raise ValueError(f"{path} has no header. Add one that names the columns: name, x, y.")
+        if len(grid.header) != 3 or not re.fullmatch(r"[ACGTN]{8,}(-\d+)?", grid.header[0]):
+            raise ValueError(f"{path} has no header. Add one that names the columns: name, x, y.")
+        grid = read_grid(path, dialect, ["barcode", "x", "y"])  # as Slide-seq's pipeline writes it
     numeric = [int(k) for k in np.flatnonzero(~grid.text_columns()) if k > 0]
     axes = axis_columns(grid) or (numeric if len(numeric) <= 2 else [])
     if not axes:
         raise ValueError(
             f"The columns of {path} are {quote(grid.header, 8)}. Call the coordinates x and y."
         )
+    axes = axes[:2] + [k for k in axes[2:] if not grid.empty_columns()[k]]
     named = grid.header[0] == "" or grid.text_columns()[0] or grid.find(*ID_NAMES) == 0
     if not (named or axis_columns(grid)):
         raise nameless(path)
@@ -97,3 +122,11 @@ def best_match(places: Grid, axes: list[int], names: pd.Index) -> tuple[int, int
         np.sum(positions_in(pd.Index(places.column(k)), names.unique()) >= 0) for k in columns
     ]
     return int(max(shared)), columns[int(np.argmax(shared))]
+
+
+def place_from(adata: AnnData, places: Grid, axes: list[int]) -> AnnData:
+    """Add the positions and annotations of a table, by its column with most of the names."""
+    column = best_match(places, axes, adata.obs_names)[1]
+    others = [k for k in range(len(places.header)) if k != column and k not in axes]
+    table = places.frame(others).set_axis(pd.Index(places.column(column)))
+    return place(adata, table, places.numbers(axes, gaps=True).toarray(), places.path)

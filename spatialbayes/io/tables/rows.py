@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from ..._runtime.messages import quote
-from ..text import read_text
+from ..text import read_text, unpacked, unpacked_name
 
-TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".tab")
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".gem")
 _SHEET_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 #: In order of trust: a comma may also be a decimal mark, and a space part of a name.
 _SEPARATORS = "\t;|, "
@@ -30,42 +30,62 @@ class Dialect(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Numbered rows, and whether a decimal point is the custom of their format."""
+    """Numbered rows, and what separated their cells."""
 
     lines: Iterator[tuple[int, list[str]]]
-    expect_point: bool
+    separator: str = ","
+
+    @property
+    def expect_point(self) -> bool:
+        """Whether a decimal point is the custom of the format."""
+        return self.separator != ";"
 
 
 def is_table(path: Path) -> bool:
     """Recognise a table by its name."""
-    name = re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())
-    return path.is_file() and name.endswith((*TEXT_SUFFIXES, *_SHEET_SUFFIXES, ".parquet"))
+    suffixes = (*TEXT_SUFFIXES, *_SHEET_SUFFIXES, ".parquet")
+    return path.is_file() and unpacked_name(path).endswith(suffixes)
+
+
+def is_parquet(path: Path) -> bool:
+    """Recognise a Parquet file by its name."""
+    return unpacked_name(path).endswith(".parquet")
+
+
+def is_workbook(path: Path) -> bool:
+    """Recognise a spreadsheet's file by its name."""
+    return unpacked_name(path).endswith(_SHEET_SUFFIXES)
 
 
 def read_parquet(path: Path) -> pd.DataFrame:
     """Read a Parquet file, with its index as a column."""
     try:
-        frame = pd.read_parquet(path)
+        with unpacked(path) as plain:
+            frame = pd.read_parquet(plain)
     except (OSError, ValueError) as error:
         raise ValueError(
             f"{path} is not a readable Parquet file ({error}). Copy it again."
         ) from error
-    plain = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
-    return frame if plain else frame.reset_index(names=frame.index.name or "")
+    numbered = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
+    return frame if numbered else frame.reset_index(names=frame.index.name or "")
 
 
 def read_rows(path: Path, dialect: Dialect) -> Rows:
     """Open a table of any format."""
-    if path.suffix.lower() == ".parquet":
+    if is_parquet(path):
         frame = read_parquet(path)
         return _typed([list(frame), *frame.itertuples(index=False, name=None)])
-    if path.suffix.lower() in _SHEET_SUFFIXES:
+    if is_workbook(path):
         return _typed(_sheet(path, dialect.sheet).to_numpy().tolist())
-    text = read_text(path, dialect.encoding)
+    return text_rows(read_text(path, dialect.encoding), path)
+
+
+def text_rows(text: str, path: Path | None) -> Rows:
+    """Split text. Without the `path` to blame, the rows end where a quotation mark strays."""
     declared = re.match(r'"?sep=(.)"?.*\n', text)
     separator = declared[1] if declared else _separator(text)
     lines = _split(text, separator, path)
-    return Rows(islice(lines, bool(declared), None), separator != ";")
+    return Rows(islice(lines, bool(declared), None), separator)
 
 
 def _typed(rows: list) -> Rows:
@@ -74,12 +94,13 @@ def _typed(rows: list) -> Rows:
             return str(int(cell))
         return "" if pd.isna(cell) else cell.decode() if isinstance(cell, bytes) else str(cell)
 
-    return Rows(((number, list(map(text, row))) for number, row in enumerate(rows, 1)), True)
+    return Rows(((number, list(map(text, row))) for number, row in enumerate(rows, 1)))
 
 
 def _sheet(path: Path, sheet: str | int | None) -> pd.DataFrame:
     try:
-        sheets = pd.read_excel(path, None, header=None, dtype=object, keep_default_na=False)
+        with unpacked(path) as plain:
+            sheets = pd.read_excel(plain, None, header=None, dtype=object, keep_default_na=False)
     except (ImportError, OSError, ValueError, KeyError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} cannot be opened ({error}). Save it as .xlsx or CSV.") from error
     filled = [name for name, frame in sheets.items() if min(frame.shape) > 1]
@@ -106,7 +127,9 @@ def _split(text: str, separator: str, path: Path | None) -> Iterator[tuple[int, 
 
 
 def _separator(text: str) -> str:
-    head = "".join(islice(filter(str.strip, StringIO(text[: 2**24])), 40))
+    # Comments say nothing of the separator, and there may be more of them than of rows.
+    lines = list(islice(filter(str.strip, StringIO(text[: 2**24])), 200))
+    head = "".join(([line for line in lines if line[0] != "#"] or lines)[:40])
     for separator in _SEPARATORS:
         widths = [len(row) for _, row in _split(head, separator, None)]
         if widths and np.median(widths[len(widths) // 3 :]) > 1.5:

@@ -1,20 +1,22 @@
 """The platforms that image single cells: Xenium, MERSCOPE and CosMx."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._data.inputs.features import is_metadata
+from ..._data.bins import UNIT
 from ..._runtime.messages import quote
 from ..matching import check_names, counts_object, place
-from ..tables.grid import Grid, read_grid
-from ..tables.positions import axis_columns
-from ..tables.rows import Dialect, is_table, read_parquet
-from .samples import companion, matching_files, only_sample, prefix_of
-from .tenx import read_features
+from ..tables.grid import Grid, find_column, read_grid
+from ..tables.header import is_annotation
+from ..tables.positions import axis_columns, find_axes
+from ..tables.rows import Dialect, is_parquet, read_parquet
+from ..tables.stream import read_head
+from .market import market_files
+from .samples import companion, matching_files, one_of_each, sample_words
+from .tenx import is_matrix, read_features
 
 
 def _required(grid: Grid, *names: str) -> int:
@@ -34,7 +36,7 @@ def _place_cells(adata: AnnData, grid: Grid, names: np.ndarray, axes: list[int])
 def _cells(grid: Grid, names: np.ndarray, labels: list[int], kept: np.ndarray | slice) -> AnnData:
     words = grid.text_columns()
     numeric = [k for k, name in enumerate(grid.header) if name and k not in labels and not words[k]]
-    genes = [k for k in numeric if not is_metadata(grid.header[k])]
+    genes = [k for k in numeric if not is_annotation(grid.header[k])]
     check_names(pd.Index(names[kept]), grid.path)
     var = pd.DataFrame(index=[grid.header[k] for k in genes])
     adata = counts_object(grid.numbers(genes).tocsr()[kept], pd.Index(names[kept]), var)
@@ -45,7 +47,7 @@ def _cells(grid: Grid, names: np.ndarray, labels: list[int], kept: np.ndarray | 
 
 def _xenium(counts: Path, cells: Path, dialect: Dialect, *, all_features: bool) -> AnnData:
     adata, axes = read_features(counts, all_features=all_features), ["x_centroid", "y_centroid"]
-    if cells.suffix == ".parquet":
+    if is_parquet(cells):
         table = read_parquet(cells)
         if not {"cell_id", *axes} <= set(table):
             raise ValueError(
@@ -88,49 +90,106 @@ def _cosmx(counts: Path, cells: Path, dialect: Dialect) -> AnnData:
     return adata
 
 
-#: Each platform's reader, the name of its counts, and that of its cells, with their endings.
-_PLATFORMS: list[tuple[Callable[..., AnnData], str, list[str], str, list[str]]] = [
-    (_xenium, "cell_feature_matrix", [".h5", ""], "cells", [".parquet", ".csv*"]),
-    (_merscope, "cell_by_gene", ["*.csv*"], "cell_metadata", ["*.csv*"]),
-    (_cosmx, "exprMat_file", ["*.csv*"], "metadata_file", ["*.csv*"]),
+def _cosmx_unit(obs: pd.DataFrame) -> float | None:
+    """Return the side of a pixel, which differs between instruments, from areas in both units."""
+    areas = obs.select_dtypes("number").reindex(columns=["Area.um2", "Area"]).dropna().sum()
+    return float(np.sqrt(areas["Area.um2"] / areas["Area"])) if areas.all() else None
+
+
+#: The name of each platform's counts and that of its cells, with their endings.
+_PLATFORMS = [
+    ("cell_feature_matrix", ["*.h5", "*.h5.gz", ""], "cells", [".parquet*", ".csv*"]),
+    ("cell_by_gene", ["*.csv*"], "cell_metadata", ["*.csv*"]),
+    ("exprMat_file", ["*.csv*"], "metadata_file", ["*.csv*"]),
 ]
 
 
-def read_imaging(
-    folder: Path, named: Path | None, dialect: Dialect, *, all_features: bool
-) -> AnnData | None:
-    """Read the folder, or the `named` matrix in it, if it is from one of these platforms."""
-    for reader, stem, endings, cell_stem, cell_endings in _PLATFORMS:
-        candidates = matching_files(folder, *(f"*{stem}{end}" for end in endings))
-        tables = matching_files(folder, *(f"*{cell_stem}{end}" for end in cell_endings))
-        if named is None:
-            counts = _only_version(candidates, stem)
-        elif is_table(named):
-            counts = named if named in candidates and tables else None
-        else:
-            counts = named if reader is _xenium and (stem in named.name or tables) else None
-        if counts is None:
-            continue
-        # Samples may also be told apart by what follows the vendor's name.
-        suffix = counts.name.partition(stem)[2].split(".")[0] if is_table(counts) else ""
-        tables = [path for path in tables if f"{cell_stem}{suffix}." in path.name] or (
-            tables if len(candidates) == 1 else []
+def _files(folder: Path, stem: str, endings: list[str]) -> list[Path]:
+    return matching_files(folder, *(f"*{stem}{end}" for end in endings))
+
+
+def find_imaging(folder: Path) -> list[Path]:
+    """Return each sample's counts, if the folder is from one of these platforms."""
+    found = (one_of_each(_files(folder, stem, endings)) for stem, endings, _, _ in _PLATFORMS)
+    return next(filter(None, found), [])
+
+
+def transcript_files(folder: Path) -> list[Path]:
+    """Return the files that are named like these platforms' tables of molecules."""
+    patterns = "*transcripts*.parquet*", "*transcripts*.csv*", "*tx_file*.csv*"
+    return matching_files(folder, *patterns)
+
+
+def is_cell_table(path: Path) -> bool:
+    """Recognise MERSCOPE's or CosMx's table of cells by its name."""
+    return any(cell_stem in path.name for _, _, cell_stem, _ in _PLATFORMS[1:])
+
+
+def find_cells(counts: Path) -> Path | None:
+    """Return the cells that go with the counts of one of these platforms."""
+    for stem, endings, cell_stem, cell_endings in (
+        _PLATFORMS[:1] if is_matrix(counts) else _PLATFORMS[1:]
+    ):
+        siblings, tables = (
+            _files(counts.parent, stem, endings),
+            _files(counts.parent, cell_stem, cell_endings),
         )
-        if (cells := companion(counts, prefix_of(counts, stem), tables, cell_stem)) is None:
+        if is_matrix(counts):  # which may have been renamed
+            siblings += market_files(counts.parent)
+            is_own = stem in counts.name or bool(tables)
+        else:
+            is_own = counts in siblings
+        if not is_own:
+            continue
+        # One sample's segmentations differ by a prefix, and number their cells alike.
+        rivals = [path for path in siblings if sample_words(path) != sample_words(counts)]
+        tables = [
+            path for path in tables if sample_words(path) or not (rivals and sample_words(counts))
+        ]
+        if cells := companion(counts, tables, siblings):
+            return cells
+        if stem in counts.name and (is_matrix(counts) or not _holds_positions(counts)):
             raise FileNotFoundError(
-                f"{folder} has {counts.name}, but no {cell_stem}.csv with the positions of its "
-                "cells. Copy it there."
+                f"{counts.parent} has {counts.name}, but no {cell_stem}.csv with the positions of "
+                "its cells. Copy it there, or name it with `coordinates=`."
             )
-        options = {"all_features": all_features} if reader is _xenium else {}
-        return reader(counts, cells, dialect, **options)
     return None
 
 
-def _only_version(candidates: list[Path], stem: str) -> Path | None:
-    if len({path.name.split(".")[0] for path in candidates}) > 1:
-        raise ValueError(
-            f"{candidates[0].parent} holds several samples "
-            f"({quote(path.name for path in candidates)}). Name the matrix to read, or pass a "
-            "list of them."
-        )
-    return only_sample(candidates, stem)
+def _header(path: Path, dialect: Dialect) -> list[str]:
+    """Return the names in the first rows, among which is the header."""
+    return [cell for _, row in read_head(path, dialect)[0][:3] for cell in row[:200]]
+
+
+def _holds_positions(path: Path) -> bool:
+    return bool(find_axes(_header(path, Dialect()), path))
+
+
+def read_imaging(
+    counts: Path, cells: Path, dialect: Dialect, *, all_features: bool
+) -> AnnData | None:
+    """Read the two files, if their columns or names are those of one of these platforms."""
+    columns, unit = _header(cells, dialect._replace(sheet=None)), None
+
+    def has(header: list[str], *names: str) -> bool:
+        return all(find_column(header, name) is not None for name in names)
+
+    if is_matrix(counts):
+        is_own = "cell_feature_matrix" in counts.name or has(columns, "cell_area")
+        if not (is_own and has(columns, "cell_id", "x_centroid")):
+            return None
+        adata, unit = _xenium(counts, cells, dialect, all_features=all_features), 1.0
+    elif has(columns, "fov", "cell_ID", "CenterX_global_px") and has(
+        _header(counts, dialect), "fov", "cell_ID"
+    ):
+        adata = _cosmx(counts, cells, dialect)
+        unit = _cosmx_unit(adata.obs)
+    elif "exprMat_file" in counts.name and is_cell_table(cells):
+        adata = _cosmx(counts, cells, dialect)
+    elif "cell_by_gene" in counts.name and is_cell_table(cells):
+        adata, unit = _merscope(counts, cells, dialect), 1.0
+    else:
+        return None
+    if unit:
+        adata.uns[UNIT] = unit
+    return adata

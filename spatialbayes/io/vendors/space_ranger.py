@@ -1,110 +1,198 @@
-"""Space Ranger: Visium and Visium HD."""
+"""Space Ranger: Visium, and Visium HD's bins and cells."""
 
 import json
 import re
-from io import StringIO
+from collections.abc import Sequence
+from io import BytesIO
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ..._data.bins import UNIT
 from ..._data.inputs.obs import on_tissue
-from ..._runtime.messages import info
+from ..._runtime.messages import info, warn
 from ..matching import place
-from ..tables.rows import read_parquet
-from ..text import read_text
-from .samples import companion, matching_files, only_sample, prefix_of
+from ..tables.grid import find_column, read_grid
+from ..tables.numbers import looks_numeric
+from ..tables.rows import Dialect
+from ..tables.stream import read_head
+from ..text import read_bytes, read_text
+from .samples import companion, matching_files, one_of_each, own_words, sample_label, sample_words
+from .segmentation import read_cell_centers
 from .tenx import read_features
 
-_POSITION_COLUMNS = ["in_tissue", "array_row", "array_col", "pixel_row", "pixel_col"]
+_POSITION_COLUMNS = (
+    "barcode", "in_tissue", "array_row", "array_col", "pxl_row_in_fullres", "pxl_col_in_fullres",
+)  # fmt: skip
 _USUAL_BIN = 8
-_MATRICES = "filtered_feature_bc_matrix", "raw_feature_bc_matrix"
+#: Neighbouring Visium spots are this many micrometres apart.
+_SPOT_PITCH = 100
+_CELLS = "feature_cell_matrix"
 
 
-def find_matrix(folder: Path) -> Path | None:
-    """Return a folder's filtered matrix, or else its raw one."""
-    patterns = (f"*{stem}{end}" for stem in _MATRICES for end in (".h5", ""))
-    return only_sample(matching_files(folder, *patterns), *_MATRICES)
+def _matrices(folder: Path, kind: str) -> list[Path]:
+    """Return each sample's filtered matrix, or else its raw one."""
+    stems = [f"*{filtering}_{kind}" for filtering in ("filtered", "raw")]
+    patterns = (stem + end for stem in stems for end in ("*.h5", "*.h5.gz", ""))
+    found = one_of_each(matching_files(folder, *patterns))
+    return [path for path in found if not sample_words(path)][:1] or found
 
 
-def find_space_ranger(path: Path, bin_size: int | None) -> Path | None:
-    """Return the matrix, if `path` is its folder or above it."""
-    for parent in (path, path / "binned_outputs", path / "outs" / "binned_outputs"):
+def _bin_matrices(outs: Path, bin_size: float | None) -> list[Path]:
+    for parent in (outs, outs / "binned_outputs"):
         names = (re.fullmatch(r"square_(\d+)um", folder.name) for folder in parent.glob("square_*"))
         if bins := {int(name[1]): parent / name[0] for name in names if name}:
             wanted = bin_size or min(bins, key=lambda size: abs(size - _USUAL_BIN))
             if wanted not in bins:
                 raise ValueError(
-                    f"{parent} has bins of {sorted(bins)} µm. Choose `bin_size` among them."
+                    f"{parent} has bins of {sorted(bins)} µm. Choose `bin_size` among them; "
+                    "`sb.pp.bin_counts` makes larger ones."
                 )
-            return find_matrix(bins[wanted]) or bins[wanted] / _MATRICES[0]
-    if bin_size is not None and path.name != f"square_{bin_size:03}um":
-        raise ValueError(f"`bin_size` is for Visium HD, but {path} has no binned_outputs folder.")
-    return find_matrix(path) or find_matrix(path / "outs")
+            own = bins[int(wanted)]
+            return _matrices(own, "feature_bc_matrix") or [own / "filtered_feature_bc_matrix"]
+    found = _matrices(outs, "feature_bc_matrix")
+    return [path for path in found if bin_size and stated_bin_size(path) == bin_size] or found
+
+
+def find_space_ranger(outs: Path, bin_size: float | None) -> list[Path]:
+    """Return each sample's matrix: of spots or bins if there are any, and else of cells."""
+    bins = _bin_matrices(outs, bin_size)
+    cells = _matrices(outs, _CELLS) or _matrices(outs / "segmented_outputs", _CELLS)
+    if bins and cells and bin_size is None:
+        size, other = stated_bin_size(bins[0]), cells[0] if cells[0].parent == outs else None
+        warn(
+            f"{outs} has both bins and cells, and the bins{f' of {size} µm' if size else ''} are "
+            f"read. For the cells, name {other or cells[0].parent} instead. `bin_size=` chooses "
+            "bins without this warning."
+        )
+    return bins or cells
+
+
+def stated_bin_size(matrix: Path) -> int | None:
+    """Return the micrometres that a Visium HD matrix's name or folder states."""
+    matrix = matrix.absolute()
+    outer = matrix.parent.parent.name if matrix.name.startswith("matrix.mtx") else ""
+    stated = re.search(r"square_(\d+)um", f"{matrix.name}/{matrix.parent.name}/{outer}")
+    return int(stated[1]) if stated else None
 
 
 def sample_name(path: Path) -> str:
     """Name a section by its file, or by the nearest folder that Space Ranger did not name."""
     path = path.resolve()
-    while re.fullmatch(r"outs|binned_outputs|square_\d+um", path.name):
+    while re.fullmatch(r"outs|(binned|segmented)_outputs|square_\d+um", path.name):
         path = path.parent
-    return re.sub(r"(?i)\.(h5ad|zarr|[ct]sv|txt|xlsx?|parquet)(\.gz)?$", "", path.name)
+    endings = r"(?i)\.(h5ad|zarr|loom|gem|[ct]sv|txt|xlsx?|parquet)(\.gz)?$"
+    return re.sub(endings, "", path.name)
 
 
-def _find_positions(matrix: Path, prefix: str) -> Path | None:
+def is_positions(path: Path) -> bool:
+    """Recognise Space Ranger's positions or outlines by their name."""
+    return re.search(r"tissue_positions|cell_segmentations.*\.geojson", path.name) is not None
+
+
+def find_positions(matrix: Path, siblings: Sequence[Path]) -> Path | None:
     """Look in the sample's own spatial folder, or beside the matrix, and then in the shared one."""
-    folder, patterns = matrix.parent, ("*tissue_positions.*", "*tissue_positions_list.*")
-    folders = [path for path in matching_files(folder, "*spatial") if path.is_dir()]
-    spatial = companion(matrix, prefix, folders, "spatial")
+    folder = matrix.parent
+    if _CELLS in matrix.name:
+        outlines = matching_files(folder, "*cell_segmentations*.geojson*")
+        return companion(matrix, outlines, siblings)
+    patterns = "*tissue_positions.*", "*tissue_positions*"
+    folders = [path for path in matching_files(folder, "*spatial*") if path.is_dir()]
+    spatial = companion(matrix, folders, siblings)
     candidates = matching_files(spatial, *patterns) if spatial else []
     if spatial is None or spatial.name == "spatial":
         candidates += matching_files(folder, *patterns)
-    return companion(matrix, prefix, candidates, "tissue_positions")
-
-
-def read_space_ranger(matrix: Path, *, all_features: bool, all_spots: bool) -> AnnData:
-    """Read the spots under the tissue, with their positions in full-resolution pixels."""
-    from matplotlib.image import imread
-
-    prefix = prefix_of(matrix, *_MATRICES)
-    positions_path = _find_positions(matrix, prefix)
-    if not matrix.exists() or positions_path is None:
-        raise FileNotFoundError(
-            f"{matrix.parent} needs a feature_bc_matrix, and its tissue_positions in a folder "
-            "named spatial. Copy Space Ranger's whole output there."
+    found = companion(matrix, candidates, siblings)
+    ours, theirs = set(own_words(matrix)), set(own_words(found)) if found else set()
+    if found and ours and theirs and not (ours <= theirs or theirs <= ours):
+        warn(
+            f"{matrix.name} gets the positions of {found.name}, whose name differs. Check that "
+            "both are of one section, since all have the same barcodes."
         )
+    return found
+
+
+def read_space_ranger(
+    matrix: Path, positions: Path, *, all_features: bool, all_spots: bool
+) -> AnnData:
+    """Read the spots under the tissue, or the cells, with positions in full-resolution pixels."""
     adata = read_features(matrix, all_features=all_features)
-    positions = _read_positions(positions_path)
-    coords = positions[["pixel_col", "pixel_row"]].to_numpy(dtype=np.float64)
-    adata = place(adata, positions[_POSITION_COLUMNS[:3]].astype(np.int64), coords, positions_path)
-    own = prefix_of(positions_path, "tissue_positions")
-    images = {
-        s: positions_path.with_name(f"{own}tissue_{s}_image.png") for s in ("hires", "lowres")
-    }
-    factors = positions_path.with_name(f"{own}scalefactors_json.json")
-    adata.uns["spatial"] = {
-        sample_name(matrix.parent): {
-            "images": {size: imread(path) for size, path in images.items() if path.exists()},
-            "scalefactors": json.loads(read_text(factors)) if factors.exists() else {},
-        }
-    }
+    if ".geojson" in positions.name:
+        names, coords = read_cell_centers(positions)
+        table = pd.DataFrame(index=names)
+    else:
+        table, coords = _read_positions(positions)
+    adata = place(adata, table, coords, positions)
+    library = _library(positions)
+    adata.uns["spatial"] = {sample_name(matrix.parent) or sample_label(matrix): library}
+    if unit := library["scalefactors"].get("microns_per_pixel") or _unit_of_spots(table, coords):
+        adata.uns[UNIT] = float(unit)
     kept = on_tissue(adata)
-    if all_spots or kept.all() or _MATRICES[0] in matrix.name:
+    if all_spots or kept.all() or "filtered_feature" in matrix.name:
         return adata
     info(f"left out {np.sum(~kept):,} spots off the tissue; `all_spots=True` keeps them")
     return adata[kept].copy()
 
 
-def _read_positions(path: Path) -> pd.DataFrame:
-    if path.suffix == ".parquet":
-        table = read_parquet(path)
-    else:
-        table = pd.read_csv(StringIO(read_text(path)), header=None, dtype=str).dropna(how="all")
-        table = table.iloc[int(str(table.iloc[0, 0]).lower() == "barcode") :]  # since version 2
-    if table.shape[1] != len(_POSITION_COLUMNS) + 1:
-        raise ValueError(
-            f"{path} has {table.shape[1]} columns instead of six. Use Space Ranger's own file."
-        )
-    table = table.set_index(table.columns[0]).set_axis(_POSITION_COLUMNS, axis=1)
-    return table.astype(np.float64)
+def _library(positions: Path) -> dict[str, Any]:
+    """Return the images and scale factors that go with the positions."""
+    from matplotlib.image import imread
+
+    folders = [positions.parent]
+    if ".geojson" in positions.name:
+        folders += [positions.parent / "spatial", positions.parent.parent / "spatial"]
+    siblings = [path for path in matching_files(positions.parent, "*") if is_positions(path)]
+
+    def find(pattern: str) -> Path | None:
+        found = (companion(positions, matching_files(own, pattern), siblings) for own in folders)
+        return next(filter(None, found), None)
+
+    images, factors, path = {}, {}, None
+    try:
+        for size in ("hires", "lowres"):
+            if path := find(f"*tissue_{size}_image*.png*"):
+                images[size] = imread(BytesIO(read_bytes(path)))
+        if path := find("*scalefactors*.json*"):
+            factors = json.loads(read_text(path))
+    except (OSError, SyntaxError, ValueError) as error:
+        raise ValueError(f"{path} is damaged ({error}). Copy it again, or remove it.") from error
+    return {"images": images, "scalefactors": factors}
+
+
+def _unit_of_spots(table: pd.DataFrame, coords: np.ndarray) -> float | None:
+    """Return the micrometres per pixel, if the spots lie on Visium's hexagonal lattice.
+
+    The spots' diameter would not do: some versions mean 65 µm by it, and the spots have 55.
+    """
+    if "array_row" not in table:
+        return None
+    known = np.isfinite(coords).all(axis=1)
+    design = np.c_[table["array_col"] / 2, table["array_row"] * 3**0.5 / 2, np.ones(len(table))]
+    steps, _, rank, _ = np.linalg.lstsq(design[known], coords[known])
+    across, down = np.linalg.norm(steps[:2], axis=1)
+    if rank < 3 or not across or abs(down / across - 1) > 0.02:
+        return None
+    return 2 * _SPOT_PITCH / (across + down)
+
+
+def _read_positions(path: Path) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the spots' places in the array, and in pixels. Before version 2 there is no header."""
+    head, _ = read_head(path, Dialect())
+    first = head[0][1] if head else []
+    named = not any(map(looks_numeric, first[1:]))
+    grid = read_grid(path, Dialect(), () if named else _POSITION_COLUMNS)
+    columns = [find_column(grid.header, name) for name in _POSITION_COLUMNS]
+    known = [k for k in columns if k is not None]
+    if len(known) < len(columns):
+        if len(grid.header) != len(columns) or known not in ([], list(range(len(known)))):
+            raise ValueError(
+                f"{path} lacks the columns {', '.join(_POSITION_COLUMNS)}. Use Space Ranger's own "
+                "file."
+            )
+        known = list(range(len(columns)))
+    array = grid.numbers(known[1:4]).toarray().astype(np.int64)
+    table = pd.DataFrame(array, grid.column(known[0]), list(_POSITION_COLUMNS[1:4]))
+    return table, grid.numbers(known[:3:-1], gaps=True).toarray()

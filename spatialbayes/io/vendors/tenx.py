@@ -7,24 +7,40 @@ import h5py
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy import io, sparse
+from scipy import sparse
 
 from ..._data.inputs.features import RNA, modalities
 from ..._runtime.messages import info, quote
-from ..matching import counts_object
-from .samples import first_file
+from ..matching import check_names, counts_object
+from ..text import unpacked, unpacked_name
+from .market import is_market, market_files, read_market
+
+
+def is_matrix(path: Path) -> bool:
+    """Recognise an HDF5 file, a Matrix Market file, or a folder with the plain matrix.mtx."""
+    if path.is_dir():
+        return any(path.glob("matrix.mtx*"))
+    return is_market(path) or unpacked_name(path).endswith(".h5")
+
+
+def _read(path: Path) -> tuple[sparse.csr_array, pd.Index, pd.DataFrame]:
+    if path.is_dir():
+        return read_market(next(p for p in market_files(path) if p.name.startswith("matrix.mtx")))
+    if is_market(path):
+        return read_market(path)
+    with unpacked(path) as plain:
+        try:
+            return _read_hdf5(plain)
+        except (OSError, KeyError, ValueError, EOFError) as error:
+            raise ValueError(
+                f"{path} is not a readable 10x matrix ({error}). Copy it again."
+            ) from error
 
 
 def read_features(path: Path, *, all_features: bool = False) -> AnnData:
     """Read gene expression and its controls, making repeated gene symbols unique."""
-    try:
-        values, barcodes, var = _read_hdf5(path) if path.is_file() else _read_market(path)
-    except FileNotFoundError:
-        raise
-    except (OSError, KeyError, ValueError, EOFError) as error:
-        raise ValueError(
-            f"{path} is not a readable 10x matrix ({error}). Copy it again."
-        ) from error
+    values, barcodes, var = _read(path)
+    check_names(barcodes, path)
     kinds = modalities(var[var.columns.intersection(["feature_types"])].reset_index(drop=True))
     if (kept := kinds == RNA).any() and not kept.all() and not all_features:
         info(f"left out the features of {quote(set(kinds[~kept]))}; `all_features=True` keeps them")
@@ -57,16 +73,3 @@ def _read_rewritten(group: h5py.Group) -> tuple[sparse.csr_array, pd.Index, pd.D
         pd.Index(group["barcodes"].asstr()[:]),
         pd.DataFrame({"gene_ids": ids, "feature_types": kinds}, index=names),
     )
-
-
-def _read_market(folder: Path) -> tuple[sparse.csr_array, pd.Index, pd.DataFrame]:
-    # scanpy's reader insists on gzip, and people often unpack these files.
-    names = ("matrix.mtx", "barcodes.tsv", "features.tsv")
-    matrix, barcodes, features = paths = [first_file(folder, name, name + ".gz") for name in names]
-    if None in paths:
-        raise FileNotFoundError(f"{folder} must hold {quote(names)}. Copy it again.")
-    options = {"sep": "\t", "header": None, "dtype": str, "keep_default_na": False}
-    table = pd.read_csv(features, **options).iloc[:, :3]
-    table.columns = ["gene_ids", "name", "feature_types"][: table.shape[1]]
-    values = sparse.csr_array(io.mmread(matrix, spmatrix=False).T)
-    return values, pd.Index(pd.read_csv(barcodes, **options)[0]), table.set_index("name")

@@ -1,0 +1,36 @@
+"""What to do with a path that cannot be read."""
+
+from pathlib import Path
+
+from .._runtime.messages import quote
+from .text import unpacked_name
+from .vendors.samples import matching_files
+
+_CURES = {
+    (".gef",): (
+        "is Stereo-seq's GEF. Export it as GEM, with `saw convert gef2gem --bin-size=1`, "
+        "and read that."
+    ),
+    (".rds", ".rda", ".rdata", ".robj", ".qs", ".qs2", ".h5seurat"): (
+        "is an R object. In R, export it as .h5ad, with `anndataR::write_h5ad` or "
+        "`zellkonverter::writeH5AD` and its coordinates as columns x and y of the metadata; or "
+        "write the counts with `Matrix::writeMM`, beside genes.tsv, barcodes.tsv and a "
+        "coordinates.csv."
+    ),
+    (".tar", ".tgz", ".zip"): "is an archive. Unpack it, and name the folder.",
+}
+
+
+def unreadable(path: Path) -> ValueError:
+    """Make the error, with a way out for the formats that are known."""
+    files = matching_files(path, "*") if path.is_dir() else [path]
+    for endings, cure in _CURES.items():
+        for own in files:
+            if unpacked_name(own).endswith(endings):
+                return ValueError(f"{own} {cure}")
+    held = f" It holds {quote(own.name for own in files)}." if path.is_dir() else ""
+    return ValueError(
+        f"{path} is not an .h5ad or Loom file, a Zarr store, a table, a matrix, or a folder from a "
+        f"vendor or an archive.{held} Name the counts, and any positions with `coordinates=`; for "
+        "several sections, name each."
+    )
