@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import spatialbayes as sb
 from spatialbayes._runtime import checkpoints
+from spatialbayes._stats.normalization import nb_residuals
 
 RELEASES = sorted(Path(__file__).parent.with_name("fixtures").glob("release_*"))
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
@@ -73,6 +74,8 @@ def test_a_checkpoint_from_halfway_resumes_to_the_release_s_result(
         saved.append(progress(path))
 
     monkeypatch.setattr(checkpoints.Checkpoint, "save", save_and_count)
+    # The release compressed counts alike at every depth, which was a fault and not a format.
+    monkeypatch.setattr(nb_residuals, "depth_classes", lambda depth: np.zeros(len(depth), np.uint8))
     getattr(sb.tl, tool)(adata, checkpoint=path, n_jobs=1, **options)
     assert 0 < saved[0] < saved[1]
     with np.load(release / "finished.npz") as finished:

@@ -47,6 +47,18 @@ def test_heavy_tails_leave_no_trace_of_depth():
     assert 0.35 < found.mean() < 0.65
 
 
+@pytest.mark.parametrize("bursts", [0.02, 0.5])
+def test_bursts_leave_no_trace_of_depth(bursts):
+    rng, n = np.random.default_rng(7), 60_000
+    coords = rng.random((n, 2))
+    depth = np.exp(np.sin(9 * coords[:, 0]) * np.cos(7 * coords[:, 1]) + rng.normal(0, 0.3, n))
+    events = rng.poisson(bursts * depth[:, None], (n, 64))
+    counts = events + rng.negative_binomial(np.maximum(events, 1e-9), 0.5)
+    found = pvalues(make(counts, coords, d=depth), size_factors="d")
+    assert found.min() > 1e-3
+    assert 0.35 < found.mean() < 0.65
+
+
 def test_heavy_tails_do_not_hide_a_pattern():
     rng = np.random.default_rng(7)
     coords = rng.random((500, 2))

@@ -8,20 +8,21 @@ from scipy import sparse
 
 from ..._compute import simd
 from ..._compute.blocks import summarize
-from ..._compute.jit import compiled, inlined
+from ..._compute.jit import compiled
 from ..._compute.simd import LANES
 from ..._compute.simd_math import exp, log
+from .compression import (
+    LEAST_DISPERSION,
+    N_CLASSES,
+    N_SUMS,
+    compression_strength,
+    depth_classes,
+    restoring_multiples,
+)
 from .poisson_glm import fitted_rates
 
 #: The share of the mean depth below which a location's variance stops falling.
 DEPTH_FLOOR = 0.1
-#: The strength κ of compression, at most these multiples of φ (up to one) and of the mean count.
-#: Chosen with the power benchmark in view.
-_BY_DISPERSION, _BY_MEAN = 0.3, 0.15
-#: The share of extra zeros at which compression has faded out; chosen on BOOST-GP's simulations.
-_EXTRA_ZEROS = 0.1
-#: The least φ that compression assumes.
-LEAST_DISPERSION = 1e-3
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class PearsonResiduals:
     depth: np.ndarray
     #: The depth at which the variance is taken, so that a nearly empty spot cannot dominate.
     floored_depth: np.ndarray
+    classes: np.ndarray
     design: sparse.csr_array | None
     #: Counts are cut at one more than this many standard deviations above their mean.
     cap: float
@@ -50,7 +52,7 @@ class PearsonResiduals:
         else:
             rates = fitted_rates(block, self.depth, self.design)
         if self.compress:
-            _compress(block, self.depth, self.floored_depth, rates)
+            _compress(block, self.depth, self.floored_depth, self.classes, rates)
         _pearson(block, self.depth, self.floored_depth, rates, self.cap)
         return block
 
@@ -65,14 +67,26 @@ def pearson_residuals(
         design = sparse.csr_array(np.column_stack([np.ones(len(depth)), covariates]))
     # The cap grows with the section, so that its bias stays far below what the test can see.
     cap = max(4.0, np.sqrt(len(depth) / 30))
-    return PearsonResiduals(
-        depth, np.maximum(depth, np.float32(DEPTH_FLOOR)), design, cap, compress
-    )
+    floored = np.maximum(depth, np.float32(DEPTH_FLOOR))
+    return PearsonResiduals(depth, floored, depth_classes(depth), design, cap, compress)
 
 
 def compress_counts(block: np.ndarray, depth: np.ndarray, rates: np.ndarray) -> None:
     """Tame the largest counts in place, given a rate for each location and gene."""
-    _compress(block, depth, np.maximum(depth, np.float32(DEPTH_FLOOR * depth.mean())), rates)
+    floored = np.maximum(depth, np.float32(DEPTH_FLOOR * depth.mean()))
+    _compress(block, depth, floored, depth_classes(depth), rates)
+
+
+def _compress(
+    block: np.ndarray,
+    depth: np.ndarray,
+    floored: np.ndarray,
+    classes: np.ndarray,
+    rates: np.ndarray,
+) -> None:
+    strengths, sums = np.empty(block.shape[1]), np.zeros((N_CLASSES, N_SUMS, block.shape[1]))
+    _tame(block, depth, floored, classes, rates, strengths, sums)
+    _restore(block, depth, classes, rates, strengths, restoring_multiples(sums))
 
 
 @compiled
@@ -108,21 +122,17 @@ def _extra_zeros(
     return extra / ((n - 1) // step + 1)
 
 
-@inlined
-def compression_strength(dispersion: Any, mean_count: Any, extra_zeros: Any) -> Any:
-    """Return κ, for one gene or for a vector of them."""
-    strength = min(min(dispersion, 1.0) * _BY_DISPERSION, mean_count * _BY_MEAN)
-    # Extra zeros raise φ without a heavy tail, and compression would only stress them.
-    return strength * min(max(1.0 - extra_zeros * (1 / _EXTRA_ZEROS), 1e-3), 1.0)
-
-
 @compiled
-def _compress(block: np.ndarray, depth: np.ndarray, floored: np.ndarray, rates: np.ndarray) -> None:
-    """Replace a count y of mean μ by a multiple of μ·(1 − (1 − κ/μ)ʸ), which keeps the total.
-
-    If y is Poisson at μ·ε, the bracket's expectation is 1 − exp(−κ·ε) whatever μ is. So unlike a
-    logarithm, this tames a heavy-tailed ε and leaves no trace of depth. Where μ < κ, y stays.
-    """
+def _tame(
+    block: np.ndarray,
+    depth: np.ndarray,
+    floored: np.ndarray,
+    classes: np.ndarray,
+    rates: np.ndarray,
+    strengths: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Replace each count y by its t, and keep each gene's κ and its sums by class of depth."""
     n, width = block.shape
     stride = width if len(rates) > 1 else 0
     occupied = np.empty(n, np.int64)
@@ -131,24 +141,41 @@ def _compress(block: np.ndarray, depth: np.ndarray, floored: np.ndarray, rates: 
         dispersion = max(dispersion, LEAST_DISPERSION)
         extra = _extra_zeros(block, depth, rates, column, dispersion)
         strength = compression_strength(dispersion, typical, extra)
-        before = after = simd.fill(1e-300, LANES)
+        simd.store(strengths, column, strength)
         count = 0
         for i in range(n):
             occupied[count] = i
             count += simd.total(simd.load(block, i * width + column, LANES)) > 0
-        for final in (False, True):
-            for i in occupied[:count]:
-                value = simd.widen(simd.load(block, i * width + column, LANES))
-                mean = simd.widen(simd.load(rates, i * stride + column, LANES) * depth[i]) + 1e-30
-                deep = min(max((mean - strength) * 1e300, 0.0), 1.0)
-                if final:
-                    value += deep * value * (before / after - 1.0)
-                else:
-                    kept = max(1.0 - strength / mean, 1e-30)
-                    tamed = (1.0 - exp(value * log(kept))) * mean / (strength + 1e-300)
-                    before, after = before + deep * value, after + deep * tamed
-                    value += deep * (tamed - value)
-                simd.store(block, i * width + column, value)
+        for i in occupied[:count]:
+            value = simd.widen(simd.load(block, i * width + column, LANES))
+            mean = simd.widen(simd.load(rates, i * stride + column, LANES) * depth[i]) + 1e-30
+            deep = min(max((mean - strength) * 1e300, 0.0), 1.0)
+            kept = max(1.0 - strength / mean, 1e-30)
+            y, t = deep * value, deep * (1.0 - exp(value * log(kept))) * mean / (strength + 1e-300)
+            simd.store(block, i * width + column, value - y + t)
+            for k, term in enumerate((y, t, y * y, y * t, t * t)):
+                at = (classes[i] * N_SUMS + k) * width + column
+                simd.store(sums, at, simd.load(sums, at, LANES) + term)
+
+
+@compiled
+def _restore(
+    block: np.ndarray,
+    depth: np.ndarray,
+    classes: np.ndarray,
+    rates: np.ndarray,
+    strengths: np.ndarray,
+    multiples: np.ndarray,
+) -> None:
+    n, width = block.shape
+    stride = width if len(rates) > 1 else 0
+    for i in range(n):
+        for column in range(0, width, LANES):
+            value = simd.widen(simd.load(block, i * width + column, LANES))
+            mean = simd.widen(simd.load(rates, i * stride + column, LANES) * depth[i]) + 1e-30
+            deep = min(max((mean - simd.load(strengths, column, LANES)) * 1e300, 0.0), 1.0)
+            multiple = simd.load(multiples, classes[i] * width + column, LANES)
+            simd.store(block, i * width + column, value + deep * value * (multiple - 1.0))
 
 
 @compiled

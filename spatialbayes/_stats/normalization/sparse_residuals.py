@@ -16,11 +16,18 @@ from ..._compute import simd
 from ..._compute.jit import compiled
 from ..._compute.simd import HALF_LANES
 from ..._compute.sparse_blocks import SparseBlock
-from .nb_residuals import LEAST_DISPERSION, PearsonResiduals, compression_strength
+from .compression import (
+    LEAST_DISPERSION,
+    N_CLASSES,
+    N_SUMS,
+    compression_strength,
+    restoring_multiples,
+)
+from .nb_residuals import PearsonResiduals
 
 RANK = HALF_LANES
-#: Sums over the zeros that need little accuracy are taken over this many classes of depth.
-_DEPTH_CLASSES = 64
+#: Sums over the zeros that need little accuracy are taken over this many typical depths.
+_QUADRATURE_POINTS = 64
 
 
 class SparseResiduals(NamedTuple):
@@ -46,10 +53,10 @@ class SparsePearson:
     gram: np.ndarray
     #: Σd and Σd²/f.
     depth_sums: tuple[float, float]
-    #: The size, mean depth and mean row of the basis of each class of depth.
-    class_sizes: np.ndarray
-    class_depths: np.ndarray
-    class_basis: np.ndarray
+    #: The size, mean depth and mean row of the basis at each typical depth.
+    typical_sizes: np.ndarray
+    typical_depths: np.ndarray
+    typical_basis: np.ndarray
 
     def __call__(self, counts: SparseBlock) -> SparseResiduals:
         """Return the standardised residuals of a section's counts."""
@@ -60,10 +67,15 @@ class SparsePearson:
         totals, squares, products = _moments(counts.indptr, values, *depths)
         rates = totals / self.depth_sums[0]
         dispersions = np.maximum(self._dispersions(rates, squares, products), LEAST_DISPERSION)
-        means = np.outer(rates * dispersions, self.class_depths)
-        zeros = np.exp(-np.log1p(means) / dispersions[:, None]) @ self.class_sizes
+        means = np.outer(rates * dispersions, self.typical_depths)
+        zeros = np.exp(-np.log1p(means) / dispersions[:, None]) @ self.typical_sizes
         extra_zeros = (n - np.minimum(counts.nonzeros, totals) - zeros) / n
-        _compress(counts.indptr, values, depths[0], rates, dispersions, totals / n, extra_zeros)
+        classes, genes = (
+            self.dense.classes[counts.rows],
+            (rates, dispersions, totals / n, extra_zeros),
+        )
+        by_class = _tame(counts.indptr, values, depths[0], classes, *genes).transpose(1, 2, 0)
+        _restore(counts.indptr, values, classes, restoring_multiples(by_class))
         dispersions = self._dispersions(rates, *_moments(counts.indptr, values, *depths)[1:])
 
         shapes = (1 + np.outer(dispersions * rates, self.nodes)) ** -0.5
@@ -77,11 +89,11 @@ class SparsePearson:
         powers = _entry_powers(counts.indptr, values, backgrounds, multiples)
         powers[0], zeros_squares = n, np.einsum("gk,gk->g", coefficients @ self.gram, coefficients)
         powers[2] += zeros_squares
-        by_class = -coefficients @ self.class_basis.T
-        term = by_class**2
+        typical = -coefficients @ self.typical_basis.T
+        term = typical**2
         for power in range(3, len(powers)):
-            term *= by_class
-            powers[power] += term @ self.class_sizes
+            term *= typical
+            powers[power] += term @ self.typical_sizes
 
         varying = powers[2] > 1e-10 * zeros_squares
         scales = varying * np.sqrt(n / np.where(varying, powers[2], 1.0))
@@ -110,9 +122,9 @@ def sparse_pearson(dense: PearsonResiduals) -> SparsePearson:
     exact = basis.astype(float)
 
     logs = np.log(depth) - np.log(depth.min())
-    classes = (logs * ((_DEPTH_CLASSES - 1) / max(logs.max(), 0.1))).astype(int)
-    sizes = np.bincount(classes)
-    means = np.array([np.bincount(classes, column) for column in (depth, *exact.T)])
+    groups = (logs * ((_QUADRATURE_POINTS - 1) / max(logs.max(), 0.1))).astype(int)
+    sizes = np.bincount(groups)
+    means = np.array([np.bincount(groups, column) for column in (depth, *exact.T)])
     means = means[:, sizes > 0] / sizes[sizes > 0]
     return SparsePearson(
         dense,
@@ -145,27 +157,42 @@ def _moments(
 
 
 @compiled
-def _compress(
+def _tame(
     indptr: np.ndarray,
     counts: np.ndarray,
     depth: np.ndarray,
+    classes: np.ndarray,
     rates: np.ndarray,
     dispersions: np.ndarray,
     mean_counts: np.ndarray,
     extra_zeros: np.ndarray,
-) -> None:
+) -> np.ndarray:
+    """Replace each count y by its t, and return the sums by class of depth.
+
+    A count that stays as it is moves to the class `N_CLASSES`.
+    """
+    sums = np.zeros((len(rates), N_CLASSES, N_SUMS))
     for gene in range(len(rates)):
         strength = compression_strength(dispersions[gene], mean_counts[gene], extra_zeros[gene])
-        rate, before, after = rates[gene], 1e-300, 1e-300
         for k in range(np.uint64(indptr[gene]), np.uint64(indptr[gene + 1])):
-            mean = rate * depth[k]
-            if mean > strength:
-                before += counts[k]
-                if counts[k] != 1:  # which is its own image
-                    counts[k] = -np.expm1(counts[k] * np.log1p(-strength / mean)) * mean / strength
-                after += counts[k]
+            mean, y, t = rates[gene] * depth[k], np.float64(counts[k]), 1.0
+            if mean <= strength:
+                classes[k] = N_CLASSES
+                continue
+            if y != 1:
+                counts[k] = t = -np.expm1(y * np.log1p(-strength / mean)) * mean / strength
+            for index, term in enumerate((y, t, y * y, y * t, t * t)):
+                sums[gene, classes[k], index] += term
+    return sums
+
+
+@compiled
+def _restore(
+    indptr: np.ndarray, values: np.ndarray, classes: np.ndarray, multiples: np.ndarray
+) -> None:
+    for gene in range(len(indptr) - 1):
         for k in range(np.uint64(indptr[gene]), np.uint64(indptr[gene + 1])):
-            counts[k] *= before / after if rate * depth[k] > strength else 1.0
+            values[k] *= multiples[classes[k], gene] if classes[k] < N_CLASSES else 1.0
 
 
 @compiled
