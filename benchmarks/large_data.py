@@ -2,7 +2,9 @@
 
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import anndata
 import h5py
@@ -11,9 +13,10 @@ from scipy import sparse
 
 import spatialbayes as sb
 from spatialbayes._runtime import dask_backend
+from spatialbayes._tools.spatial_de import rare_genes
 from spatialbayes.datasets._fields import smooth_field
 
-from .common import header, row, seconds, seconds_and_gigabytes
+from .common import header, real_tissue, row, seconds, seconds_and_gigabytes, shared_path
 
 
 def write_bins(path, side=707, n_genes=18_000):
@@ -37,7 +40,7 @@ def write_bins(path, side=707, n_genes=18_000):
 
 
 def from_disk():
-    sb.tl.spatial_de(sb.datasets.simulate_tissue(25_000, 32))
+    sb.tl.spatial_de(sb.datasets.simulate_tissue(25_000, 32, mean_count=0.05))
     with tempfile.TemporaryDirectory() as folder:
         density = write_bins(path := Path(folder, "bins.h5ad"))
         adata = sb.read(path, backed=True)
@@ -45,6 +48,63 @@ def from_disk():
     called = adata.var["spatially_variable"].to_numpy()
     header("Bins", "Genes", "Non-zero", "Seconds", "Peak GB", "Recall", "FDR")
     row(*adata.shape, density, *cost, called[::20].mean(), 1 - called[::20].sum() / called.sum())
+
+
+def density():
+    """The same shape with a hundredth of the entries, and the cost apart from the geometry's."""
+    sb.tl.spatial_de(sb.datasets.simulate_tissue(25_000, 32, mean_count=0.05))
+    header("Non-zero", "Seconds for 2,000 genes", "For 250 of them", "Each further gene, ms")
+    for mean_count in 0.38, 0.0023:
+        adata = sb.datasets.simulate_tissue(100_000, 2000, mean_count=mean_count)
+        few = adata[:, :250].copy()
+        few.obs["depth"] = np.ravel(adata.X.sum(axis=1))
+        whole = seconds(partial(sb.tl.spatial_de, adata), 5)
+        part = seconds(partial(sb.tl.spatial_de, few, size_factors="depth"), 5)
+        row(adata.X.nnz / np.prod(adata.shape), whole, part, (whole - part) / 1.75)
+
+
+def _both_paths(adata, **options):
+    """Return the rare genes' rows from the sparse path, on a tissue of any size, and the dense."""
+    tables = []
+    for fewest in 0, np.inf:
+        with mock.patch.object(rare_genes, "FEWEST_LOCATIONS", fewest):
+            sb.tl.spatial_de(adata, method="vecchia", **options)
+        tables.append(adata.uns["spatial_de"]["table"])
+    nonzeros = np.ravel((adata.X != 0).sum(axis=0))
+    rare = nonzeros <= rare_genes.LARGEST_SHARE * adata.uns["spatial_de"]["n_locations"]
+    return [table[rare & (table["status"] == "ok")] for table in tables]
+
+
+def rare_paths():
+    """The sparse path against the dense one, on real counts and on their depths alone."""
+    rng, xenium = np.random.default_rng(0), real_tissue("xenium_breast_crop_17k")
+    xenium.X = sparse.csr_matrix(xenium.X)
+    xenium.X.data = rng.binomial(xenium.X.data.astype(int), 0.05).astype(np.float32)
+    gem = shared_path("data/raw/stereoseq_gem/SS200000135TL_D1_bin1_small.gem.gz")
+    tissues = {
+        "Stereo-seq, bins of 2": sb.read(gem, bin_size=2),
+        "Slide-seq": real_tissue("slideseq_crop"),
+        "Visium crop": real_tissue("visium_breast_crop"),
+        "Xenium crop, thinned to a twentieth": xenium,
+    }
+    header(
+        "Tissue", "Locations", "Rare genes", "Calls: sparse", "dense", "The same call",
+        "FSV within its error: called", "others", "Depth only, p < 0.05: sparse", "dense",
+    )  # fmt: skip
+    for name, adata in tissues.items():
+        fast, dense = _both_paths(adata)
+        calls = fast["qval"] < 0.05, dense["qval"] < 0.05
+        close = (fast["fsv"] - dense["fsv"]).abs() <= np.maximum(fast["fsv_se"], dense["fsv_se"])
+        totals, depth = np.ravel(adata.X.sum(axis=0)), np.ravel(adata.X.sum(axis=1)).astype(float)
+        genes = np.repeat(np.arange(10_000), rng.choice(totals[totals > 2], 10_000).astype(int))
+        cells = rng.choice(len(depth), len(genes), p=depth / depth.sum()), genes
+        counts = sparse.csr_matrix((np.ones(len(genes)), cells), (len(depth), 10_000))
+        null = anndata.AnnData(counts, obsm={"spatial": adata.obsm["spatial"]})
+        row(
+            name, f"{adata.n_obs:,}", len(fast), calls[0].sum(), calls[1].sum(),
+            f"{np.mean(calls[0] == calls[1]):.2%}", close[calls[1]].mean(), close[~calls[1]].mean(),
+            *(np.mean(table["pval"] < 0.05) for table in _both_paths(null)),
+        )  # fmt: skip
 
 
 def workers():

@@ -18,7 +18,7 @@ _VERDICTS = {
     "poor": "has not converged: its intervals and its weakest findings depend on the seed",
 }
 #: The guesses that are reasons for caution.
-_CAUTIONS = "overlay", "batch"
+_CAUTIONS = "overlay", "batch", "sparse"
 
 
 class Check(NamedTuple):

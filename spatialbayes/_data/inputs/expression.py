@@ -30,6 +30,7 @@ from .geometry import Geometry, read_geometry
 from .locations import Locations, read_locations
 from .matrix import Matrix, read_matrix
 from .normalization import AS_STORED, Transform, adjust_values, choose_reading, shared_dispersion
+from .resolution import sparsity_hint
 from .size_factors import METHODS, Depth, read_depth
 
 #: Why a gene has no result; the first is for genes that have one.
@@ -268,6 +269,8 @@ def read_expression(
             locations = locations.subset(
                 (totals >= filters.location_total) & (totals <= filters.largest_location_total)
             )
+        if not source.settled and (hint := sparsity_hint(matrix, locations)):
+            warn(guesses.setdefault("sparse", hint))
         depth = read_depth(adata, matrix, size_factors, locations, n_jobs, kept_genes)
     info(f"{matrix.slot}: {matrix.kind}, with transform={used!r}")
     if depth is not None:
