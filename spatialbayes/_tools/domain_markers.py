@@ -11,6 +11,7 @@ from .._data.results.write import Slots, record
 from .._runtime.threads import run_tasks
 from .._stats.intervals import interval
 from .arguments import Params
+from .costs import check_markers
 from .spatial_factors.results import read_factors
 
 #: The spread within a domain is taken over at most about this many of its locations.
@@ -37,6 +38,7 @@ def run(adata: AnnData, params: Params, key: str, n_jobs: int | None) -> Slots:
     stored = read_factors(adata, factors_key, to_build_on=True)
     if stored_entry(adata, groupby, "tool") == "tl.spatial_domains":
         read_result(adata, groupby, "tl.spatial_domains")
+    check_markers(len(labels.categories), len(stored.genes), n_jobs)
 
     def describe(code: int) -> pd.DataFrame:
         rows = tissue[labels.codes == code]

@@ -14,6 +14,7 @@ from .._stats.consensus import Grouping, group_genes
 from ..models.expression_patterns import Settings, fit_patterns
 from ..vecchia.geometry.binning import equal_groups
 from .arguments import Params
+from .costs import Size, check_patterns, size_before_reading
 from .gene_groups import replication_entries, tissue_halves
 from .gene_selection import choose_genes
 
@@ -34,6 +35,7 @@ def _consensus(
 
 def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | None) -> Slots:
     """Group the spatial genes around shared patterns."""
+    check_patterns(adata, size_before_reading(adata, source, params), params, n_jobs)
     expression = read_expression(adata, source, params, keep_small_sections=True, n_jobs=n_jobs)
     positions = choose_genes(adata, expression, source, 0, _MOST_GENES, n_jobs=n_jobs)
     n_patterns = params["n_patterns"]
@@ -42,6 +44,7 @@ def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | 
             f"`n_patterns` is {n_patterns}, but there are only {len(positions)} genes to group. "
             "Ask for fewer, or name more with `genes=`."
         )
+    check_patterns(adata, Size(len(expression.locations), len(positions)), params, n_jobs)
     settings, entries = Settings(n_patterns, *(params[name] for name in _MODEL)), {}
     if params["method"] == "consensus":
         grouping = _consensus(expression, positions, settings, n_jobs)

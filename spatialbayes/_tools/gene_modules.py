@@ -18,6 +18,7 @@ from ..models import gene_modules
 from ..vecchia.geometry.binning import Groups, equal_groups
 from ..vecchia.graph import ranked_graph
 from .arguments import Params
+from .costs import Size, check_modules, size_before_reading
 from .gene_groups import replication_entries, tissue_halves
 from .gene_selection import choose_genes
 
@@ -116,6 +117,7 @@ def _find_modules(
 
 def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | None) -> Slots:
     """Find the modules, then describe and map each."""
+    check_modules(adata, size_before_reading(adata, source, params), params, n_jobs)
     expression = read_expression(adata, source, params, n_jobs=n_jobs)
     by_deviance, n_modules = params["rank_by"] == "deviance", params["n_modules"]
     only_spatial = expression.matrix.is_counts and not by_deviance
@@ -133,6 +135,7 @@ def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | 
         raise ValueError(
             f"`n_modules` is {n_modules}, but there are only {len(genes)} genes. Ask for fewer."
         )
+    check_modules(adata, Size(len(expression.locations), len(genes)), params, n_jobs)
     data, groups = _model_input(expression, genes, params, n_jobs)
     method, mixture = _find_modules(data, groups, params, expression.matrix.is_counts, n_jobs)
     found = len(mixture.modules)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from .._runtime.checks import check_count
 from .._runtime.docstrings import documented
-from ._fields import numbered, smooth_field
+from ._fields import check_size, numbered, smooth_field
 
 _REGIONS = "rim", "middle", "core"
 _N_FIELDS, _N_STATES = 6, 4
@@ -65,6 +65,8 @@ def simulate_cohort(
     check_count("n_locations", n_locations, 20)
     if not (0 <= changed_fraction <= 1 and mean_count > 0):
         raise ValueError("`changed_fraction` must lie from 0 to 1, and `mean_count` be positive.")
+    lengths = 2 * n_replicates, n_sections, n_locations, n_genes
+    check_size(*lengths, bytes_each=16 * min(mean_count / 2, 1), seconds_each=1.6e-7)
     rng = np.random.default_rng(rng)
     ranks = rng.permutation(n_genes)
     changes = rng.choice([-1.0, 1.0], n_genes) * (ranks < round(changed_fraction * n_genes))

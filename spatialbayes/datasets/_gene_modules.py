@@ -11,7 +11,7 @@ from .._runtime.checks import check_count
 from .._runtime.docstrings import documented
 from .._runtime.threads import single_threaded_blas
 from ..vecchia import Kernel
-from ._fields import gaussian_field, numbered
+from ._fields import check_size, gaussian_field, numbered
 
 
 @documented
@@ -60,6 +60,7 @@ def simulate_gene_modules(
             f"`variances`, `scales` and `nuggets` each need 1 or {len(sizes)} non-negative numbers."
         )
     variance, scale, nugget = (np.resize(part, len(sizes)) for part in given)
+    check_size(n_locations, sum(sizes), bytes_each=24)
     rng, smooth = np.random.default_rng(rng), np.arange(len(sizes)) % 2 == 1
     truth = pd.DataFrame(
         {

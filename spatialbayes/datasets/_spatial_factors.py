@@ -8,7 +8,7 @@ from .._runtime.checks import check_count
 from .._runtime.docstrings import documented
 from .._runtime.threads import single_threaded_blas
 from ..vecchia import Kernel
-from ._fields import gaussian_field, numbered
+from ._fields import check_size, gaussian_field, numbered
 
 # Zhang's section 5 and supplement S.2.
 _COEFFICIENTS = (
@@ -60,6 +60,8 @@ def simulate_factors(
         "n_factors": n_factors,
     }.items():
         check_count(name, size)
+    check_size(n_locations, n_genes, bytes_each=8, seconds_each=3e-8)
+    check_size(n_locations, n_factors, bytes_each=24, seconds_each=5e-6)
     rng = np.random.default_rng(rng)
     coords, x = rng.random((n_locations, 2)), rng.standard_normal(n_locations)
     ranges = 1 / (6.0 + 3 * np.arange(n_factors))

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from .._runtime.checks import check_count
 from .._runtime.docstrings import documented
-from ._fields import numbered, smooth_field
+from ._fields import check_size, numbered, smooth_field
 
 _CELL_SPACING = 10.0
 _N_PROGRAMS = 12
@@ -59,6 +59,7 @@ def simulate_tissue(
             "`spatial_fraction` must lie from 0 to 1, `mean_count` be positive and `dispersion` "
             f"not negative, but they are {spatial_fraction}, {mean_count} and {dispersion}."
         )
+    check_size(n_locations, n_genes, bytes_each=24 * min(mean_count / 2, 1))
     rng = np.random.default_rng(rng)
     radius = _CELL_SPACING * np.sqrt(n_locations / np.pi)
     angles = rng.uniform(0, 2 * np.pi, n_locations)

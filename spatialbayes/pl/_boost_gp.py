@@ -27,6 +27,7 @@ from .._plotting.style import (
 from .._plotting.values import display_values
 from .._runtime.checks import as_names, check_count
 from .._runtime.docstrings import documented
+from ._costs import check_maps, check_point_labels
 
 
 @documented
@@ -68,6 +69,7 @@ def boost_gp(
     named = table[table["selected"]].head(n_genes)
     if genes is not None:
         named = table.iloc[find_genes(table.index, genes)].dropna(subset="ppi")
+    check_point_labels(len(named))
     table, axes = table.dropna(subset="ppi"), chart(ax)
     groups = {"not selected": (~table["selected"], GREY), "selected": (table["selected"], BLUE)}
     _scatter_groups(axes, table["effect"], table["ppi"], groups)
@@ -125,6 +127,8 @@ def denoised_expression(
     names = list(table.index[:n_genes]) if genes is None else as_names(genes)
     if not names:
         raise ValueError("There is no gene to show. Name at least one in `genes`.")
+    sections = read_tissue(adata, result["params"])
+    check_maps(2 * len(names), sections)
     smooth = np.log1p(get.denoised_expression(adata, names, key=key).to_numpy())
     params = {**result["params"], "size_factors": f"{key}_size_factor"}
     raw, unit = display_values(adata, names, result | {"params": params})
@@ -135,7 +139,7 @@ def denoised_expression(
         length = fit.length_scale if fit.selected else None
         maps.append(Map(fit.Index, counts, colors, unit, "counts"))
         maps.append(Map(fit.Index, fitted, colors, unit, caption, length))
-    return draw_maps(read_tissue(adata, params), maps, n_columns, ax, show)
+    return draw_maps(sections, maps, n_columns, ax, show)
 
 
 @documented
@@ -237,6 +241,7 @@ def boost_gp_agreement(
             axis.set_major_formatter(ScalarFormatter())
     axes.set(xlabel="spatial_de: −log₁₀ p", ylabel="boost_gp: log Bayes factor", xlim=(-0.3, None))
     named = np.maximum(x * np.log(10), y)[ours != theirs].nlargest(n_genes).index
+    check_point_labels(len(named))
     label_points(axes, x[named].to_numpy(), y[named].to_numpy(), list(named))
     finish(show, ax)
     return axes

@@ -13,6 +13,7 @@ from .._plotting.style import AxesLike, chosen_numbers, plain
 from .._plotting.values import display_values
 from .._runtime.checks import check_count
 from .._runtime.docstrings import documented
+from ._costs import check_maps
 
 
 @documented
@@ -56,6 +57,8 @@ def expression_patterns(
     chosen = chosen_numbers("patterns", patterns, means.shape[1])
     members = {k: table["correlation"][table["pattern"] == str(k)] for k in chosen}
     n_genes, maps = min(n_genes, *map(len, members.values())), []
+    sections = read_tissue(adata, result["params"])
+    check_maps(len(chosen) * (1 + n_genes), sections)
     for k, genes in members.items():
         caption = "" if n_genes else ", ".join(plain(name, 10) for name in genes.index[:3])
         colors = color_scale(means[:, k], "RdBu_r", centered=True)
@@ -66,5 +69,4 @@ def expression_patterns(
                 Map(f"{name}, r = {r:.2f}", column, color_scale(column, "viridis"), unit)
                 for (name, r), column in zip(genes.items(), values.T, strict=False)
             ]
-    sections = read_tissue(adata, result["params"])
     return draw_maps(sections, maps, n_genes + 1 if n_genes else 4, ax, show)

@@ -13,6 +13,7 @@ from .._plotting.maps import Map, cluster_colors, draw_labels, draw_map, map_pan
 from .._plotting.sections import read_tissue
 from .._plotting.style import GREY, AxesLike, finish, interval_bars, panels, plain
 from .._runtime.docstrings import documented
+from ._costs import check_rows
 
 
 @documented
@@ -118,7 +119,8 @@ def domain_markers(
         names = pd.Categorical(adata.obs[groupby]).categories.astype(str)
         colors = dict(zip(names, cluster_colors(adata, groupby), strict=True))
     groups = table.groupby("domain", observed=True)
-    axes = panels(ax, len(groups), n_columns, (2.6, 0.9 + 0.2 * n_genes))
+    check_rows(len(table))
+    axes = panels(ax, len(groups), n_columns, (2.6, 0.9 + 0.2 * groups.size().max()))
     for (domain, top), panel in zip(groups, axes, strict=True):
         effect, lower, upper = (top[name].to_numpy() for name in ("effect", "lower", "upper"))
         interval_bars(panel, top["gene"], effect, lower, upper, [colors.get(domain, GREY)])

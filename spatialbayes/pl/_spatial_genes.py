@@ -13,6 +13,7 @@ from .._plotting.style import AxesLike
 from .._plotting.values import display_values
 from .._runtime.checks import as_names, check_count
 from .._runtime.docstrings import documented
+from ._costs import check_maps
 
 
 @documented
@@ -63,6 +64,8 @@ def spatial_genes(
     names = list(table.index[:n_genes]) if genes is None else as_names(genes)
     if not names:
         raise ValueError("There is no gene to show. Name at least one in `genes`.")
+    sections = read_tissue(adata, result["params"])
+    check_maps(len(names), sections)
     values, unit = display_values(adata, names, result)
     maps = [
         Map(
@@ -75,7 +78,7 @@ def spatial_genes(
         )
         for fit, column in zip(table.reindex(names).itertuples(), values.T, strict=True)
     ]
-    return draw_maps(read_tissue(adata, result["params"]), maps, n_columns, ax, show)
+    return draw_maps(sections, maps, n_columns, ax, show)
 
 
 def _caption(qval: float, fsv: float) -> str:

@@ -15,6 +15,7 @@ from .._runtime.files import FilePath
 from .._tools.arguments import resolve_seed
 from .._tools.compare_conditions.run import run
 from .._tools.compare_conditions.tables import TESTS
+from .._tools.costs import check_domains
 from ._spatial_domains import spatial_domains
 
 _MOST_EDGE_GENES = 300
@@ -127,6 +128,9 @@ def compare_conditions(
         )
     if groupby is not None and n_domains is not None:
         raise ValueError("`groupby` gives the domains, so leave out `n_domains`.")
+    if n_domains is not None:
+        check_count("n_domains", n_domains)
+        check_domains(adata, n_domains, "default", n_jobs)
     params: dict[str, Any] = {"condition_key": condition_key, "replicate_key": replicate_key}
     params |= {"groupby": groupby, "reference": reference, "size_factors": size_factors}
     params |= {"tests": [name for name in TESTS if name in wanted], "level": level}

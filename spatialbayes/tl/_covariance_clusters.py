@@ -8,7 +8,9 @@ from anndata import AnnData
 from .._data.decorator import tool
 from .._data.prerequisites import merge_slots, with_prerequisite
 from .._data.results.write import result_key, write_slots
+from .._runtime.checks import check_count
 from .._tools.arguments import choose_method, given_names, resolve_seed
+from .._tools.costs import check_clusters
 from .._tools.covariance_clusters import run
 from ._joint_covariance import joint_covariance
 
@@ -77,6 +79,9 @@ def covariance_clusters(
     key, seed = result_key(adata, key_added, "tl.covariance_clusters"), resolve_seed(rng)
     for_spectral = given_names(n_eigenvectors=n_eigenvectors)
     chosen = choose_method(method, "profiles", "spectral", "default", for_spectral)
+    if n_clusters is not None:
+        check_count("n_clusters", n_clusters)
+        check_clusters(adata, n_clusters, n_jobs)
     work, gained = with_prerequisite(
         adata, covariance_key, joint_covariance, rng=seed, n_jobs=n_jobs
     )

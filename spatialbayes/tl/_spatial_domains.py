@@ -10,6 +10,7 @@ from .._data.prerequisites import merge_slots, with_prerequisite
 from .._data.results.write import Slots, result_key, write_slots
 from .._runtime.checks import check_choice, check_count
 from .._tools.arguments import Params, Preset, apply_preset, resolve_seed
+from .._tools.costs import check_domains
 from .._tools.spatial_domains import run
 from ._spatial_factors import spatial_factors
 
@@ -122,6 +123,7 @@ def spatial_domains(
                 f"`n_domains` is {n_domains}, but there are only {adata.n_obs} locations. Lower it."
             )
 
+        check_domains(adata, n_domains, preset, n_jobs)
     params |= {"preset": preset, "n_domains": n_domains, "use_rep": use_rep, "rng": seed}
     params["factors_key"] = None if use_rep else factors_key
     source = {"layer": layer, "spatial_key": spatial_key, "library_key": library_key}

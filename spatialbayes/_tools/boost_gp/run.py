@@ -15,6 +15,7 @@ from ..._runtime.messages import info, quote, warn
 from ...models.spatial_de import build_model
 from ..arguments import Params, schedule_of
 from ..calibration import calibration_entries, tell_calibration
+from ..costs import check_count_model
 from ..spatial_de.scan import model_sections
 from . import results
 from .inputs import fit_zero_model, model_of, priors_of, read_count_input
@@ -38,6 +39,7 @@ def run(
 ) -> Slots:
     """Fit the extra zeros, then each gene, and decide which genes are spatial."""
     schedule, chosen = schedule_of(params), select_genes(adata, source.genes, source.mask_var)
+    check_count_model(adata, len(chosen), params, n_jobs)
     expression = read_count_input(adata, source, params, n_jobs)
     params |= expression.source.params
     stored = _table_to_refine(adata, key, params) if refine else None

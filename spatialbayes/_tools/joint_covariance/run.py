@@ -8,6 +8,7 @@ from ..._data.results.write import Slots
 from ..._runtime.jobs import depend_on, execution
 from ...models.joint_covariance import Method, Settings, fit_joint
 from ..arguments import Params, schedule_of
+from ..costs import Size, check_joint, size_before_reading
 from ..gene_selection import choose_genes
 from .inputs import (
     common_genes,
@@ -25,6 +26,7 @@ _MOST_GENES = 50
 def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | None) -> Slots:
     """Choose genes that the model can hold, and estimate their covariance."""
     schedule, least = schedule_of(params), params["min_fraction"]
+    check_joint(size_before_reading(adata, source, params), params, n_jobs)
     filters = Filters(0, params["min_location_counts"], 3, params["max_location_counts"])
     given = params | {"size_factors": params["size_factors"] or "total"}
     if is_published_input(adata, source.layer, params):
@@ -37,6 +39,7 @@ def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | 
     common = common_genes(expression, least, min(count, adata.n_vars))
     genes = choose_genes(adata, expression, source, count, count, among=common, n_jobs=n_jobs)
     genes = without_rare(expression, genes, least, adata.var_names)
+    check_joint(Size(len(locations), len(genes)), params, n_jobs)
     graph, ranks = location_graph(adata, expression, params["n_neighbors"], n_jobs)
     method, is_format_1 = _resumed(params["method"])
     sizes = None

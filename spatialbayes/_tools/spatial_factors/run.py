@@ -20,6 +20,7 @@ from ...models.spatial_factors import (
     fit_factors,
 )
 from ..arguments import Params, schedule_of
+from ..costs import check_factors
 from ..gene_selection import choose_genes, genes_between_sections
 from .fold_changes import fold_change_response, with_exposure
 from .results import Fitted, factor_slots
@@ -35,6 +36,7 @@ _NO_PATTERN_WITHIN = (
 def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | None) -> Slots:
     """Fit the factors of the spatial genes."""
     schedule, settings = schedule_of(params), _settings(params)
+    check_factors(adata, params, n_jobs)
     expression = read_expression(adata, source, params, keep_small_sections=True, n_jobs=n_jobs)
     fewest = max(_FEWEST_GENES, 2 * ((settings.n_factors or 0) + (settings.n_nonspatial or 0)))
     genes = choose_genes(adata, expression, source, fewest, _MOST_GENES, n_jobs=n_jobs)
