@@ -7,9 +7,7 @@ from .._runtime.limits import Cost, check_cost
 def check_maps(n_maps: int, sections: list[Section]) -> None:
     """Check maps that each have a panel for every section."""
     n, n_panels = sum(len(section.rows) for section in sections), n_maps * len(sections)
-    cost = Cost(
-        serial=0.09 * n_panels + 5e-6 * n_maps * n, memory=1.3e6 * n_panels + 60 * n_maps * n
-    )
+    cost = Cost(serial=0.095 * n_panels, memory=1.3e6 * n_panels + 16 * n_maps * n)
     check_cost({"panels": n_panels}, cost, f"{n:,} locations")
 
 
