@@ -65,6 +65,7 @@ def simulated_tissue():
 
 #: What keeps a tool quick on the `tissue` fixture, and the arguments that it cannot do without.
 QUICK_OPTIONS = {
+    "bin_counts": {"size": 50},
     "spatial_domains": {"n_domains": 3},
     "gene_modules": {"n_modules": 2},
     "cell_type_spatial_de": {"cell_type_key": "true_band"},

@@ -1,6 +1,7 @@
 """Run one function on many tasks over a Dask cluster."""
 
 import pickle
+import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +14,8 @@ from .threads import as_worker
 
 #: Tasks that wait at each thread of the cluster. More would only hold their data in memory.
 _QUEUED = 2
+#: Seconds for which the list of workers is trusted. Asking costs as much as sending a task.
+_WORKERS_KEPT = 0.5
 
 
 class _Packed:
@@ -93,9 +96,12 @@ class Remote:
 
         waiting, arrivals = iter(tasks), as_completed(loop=self.client.loop)
         running: dict[Any, tuple[int, str]] = {}
+        threads, asked = self._threads(), time.monotonic()
         try:
             while True:
-                threads, load = self._threads(), Counter(where for _, where in running.values())
+                if time.monotonic() - asked > _WORKERS_KEPT:
+                    threads, asked = self._threads(), time.monotonic()
+                load = Counter(where for _, where in running.values())
                 while len(running) < _QUEUED * sum(threads.values()) and (
                     item := next(waiting, None)
                 ):

@@ -1,5 +1,6 @@
 """From an AnnData to another, of square bins."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,6 +19,9 @@ from .._data.inputs.locations import SECTIONS, Locations
 from .._data.inputs.overlay import find_overlay, section_column
 from .._data.results.write import record
 from .._runtime.messages import info, warn
+
+#: The columns of `obs` that add up. Of a panel or a subset, they may be all that tells the depth.
+_TOTAL = re.compile(r"(?i)(n_?counts?|total_counts)(_.+)?")
 
 
 def run(
@@ -41,6 +45,10 @@ def run(
         )
     obs = _section_annotations(adata, places, codes)
     obs["n_locations"] = np.bincount(bins[places.rows])
+    for name, column in adata.obs.select_dtypes("number").items():
+        if _TOTAL.fullmatch(str(name)):
+            totals = column.to_numpy(float, na_value=np.nan)[places.rows]
+            obs[name] = np.bincount(bins[places.rows], totals)
     guesses = geometry.guesses | ({"counts": reading.note} if reading.note else {})
     if reading.note:
         info(reading.note)

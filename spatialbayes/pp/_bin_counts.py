@@ -74,7 +74,8 @@ def bin_counts(
         The bins' centres. Images and the unit in `uns` are kept, unless other coordinates were
         binned than those that they describe.
     ``obs``
-        `n_locations` in each bin, and the columns that are constant within each section.
+        `n_locations` in each bin, the sums of totals such as `total_counts`, and the columns
+        that are constant within each section.
     ``uns["bin_counts"]["params"]``
         The size, and what was read.
 

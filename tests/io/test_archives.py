@@ -219,6 +219,22 @@ def test_each_sample_gets_its_own_images_and_positions(tmp_path):
         sb.read(tmp_path)
 
 
+@pytest.mark.parametrize("as_hdf5", [False, True])
+@pytest.mark.parametrize(
+    "names", [("cell_1_{}", "bead_1_{}"), ("S1{}", "S10{}"), ("{}_a", "{}_a_2")]
+)
+def test_a_named_matrix_never_gets_a_similar_name_s_positions(tmp_path, names, as_hdf5):
+    for k, name in enumerate(names):
+        write(tmp_path, visium(*section(k), as_hdf5=as_hdf5), name)
+    stem, ending = ("filtered_feature_bc_matrix", ".h5") if as_hdf5 else ("matrix", ".mtx")
+    matrices = [tmp_path / (name.format(stem) + ending) for name in names]
+    for k, matrix in enumerate(matrices):
+        assert_section(sb.read(matrix), *section(k))
+    (tmp_path / (names[1].format("tissue_positions_list") + ".csv")).unlink()
+    with pytest.raises(FileNotFoundError, match="no positions"):
+        sb.read(matrices[1])
+
+
 def test_samples_in_different_formats_are_all_read(tmp_path):
     for k in (1, 2):
         write(tmp_path, visium(*section(k), as_hdf5=k == 1), f"GSM{k}_{{}}", packed=True)

@@ -62,7 +62,8 @@ def test_sections_are_never_pooled(cells, tmp_path, column):
     cells.obs["note"] = pd.Categorical(cells.obs[column] + "!")
     cells.obs["area"], cells.obs["n_counts"] = np.arange(400), 1e4
     bins = sb.pp.bin_counts(cells, 20, library_key=column if column == "given" else None)
-    assert set(bins.obs) == {column, "note", "n_locations"}
+    assert set(bins.obs) == {column, "note", "n_locations", "n_counts"}
+    assert_array_equal(bins.obs["n_counts"], 1e4 * bins.obs["n_locations"])
     assert bins.uns["sections"] == {"library_key": column}
     for name in "ab":
         assert_bins(own := bins[bins.obs[column] == name], cells[cells.obs[column] == name], 20)

@@ -102,7 +102,7 @@ class Stream:
         names = [str(k) for k in range(len(self.header))]
         return arrow_csv.read_csv(
             pa.BufferReader(block.encode()),
-            arrow_csv.ReadOptions(column_names=names, block_size=2**22),
+            arrow_csv.ReadOptions(column_names=names, block_size=BLOCK_CHARACTERS // 4),
             arrow_csv.ParseOptions(delimiter=self.separator),
             arrow_csv.ConvertOptions(
                 column_types={str(k): kind for k, kind in types.items()},

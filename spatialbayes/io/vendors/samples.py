@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import combinations
+from itertools import combinations, takewhile
 from pathlib import Path
 
 from ..._runtime.messages import quote
@@ -13,11 +13,12 @@ _ENDINGS = re.compile(
 )
 #: The words that say what a file holds, and not whose it is.
 _ROLE = re.compile(
-    r"(?i)(?<![a-z0-9])(filtered|raw|features?|bc|cells?|matrix|barcodes?|genes?|tissue|list|by"
-    r"|positions?|spatial|scalefactors|json|(hi|low)res|image|meta(data)?|file|counts?|coords?"
-    r"|coordinates|locations?|locs?|xy|beads?|matched|digital|expression|expr(mat)?|dge|tx|gem"
-    r"|segmentations|(detected_)?transcripts|MoleculesPerMatchedBead|MatchedBeadLocations?"
-    r"|MappedDGEForR|BeadLocationsForR)(?![a-z0-9])"
+    r"(?i)(filtered|raw)_feature_(bc|cell)_matrix|cell_(feature_matrix|by_gene|metadata)"
+    r"|tissue_(positions|(hi|low)res_image)|scalefactors|(exprMat|metadata|tx)_file"
+    r"|MoleculesPerMatchedBead|MatchedBeadLocations?|MappedDGEForR|BeadLocationsForR"
+    r"|(?<![a-z])(filtered|raw|features?|bc|cells?|matrix|barcodes?|genes?|tissue|list|positions?"
+    r"|spatial|json|meta(data)?|counts?|coords?|coordinates|locations?|locs?|xy|beads?|matched"
+    r"|digital|expr(ession)?|dge|gem|segmentations|(detected_)?transcripts)(?![a-z0-9])"
 )
 #: The words that tell versions of one sample apart.
 _VERSION = re.compile(
@@ -87,6 +88,13 @@ def check_distinct(matrices: Sequence[Path]) -> None:
         raise several_samples(matrices, "and their names do not say which")
 
 
+def _affinity(one: Path, other: Path) -> int:
+    """Count the words with which two names both start or end, whatever they mean."""
+    first, second = (re.findall(r"[^\W_]+", without_endings(path)) for path in (one, other))
+    ends = zip(first, second, strict=False), zip(first[::-1], second[::-1], strict=False)
+    return sum(len(list(takewhile(lambda pair: pair[0] == pair[1], own))) for own in ends)
+
+
 def companion(counts: Path, candidates: Sequence[Path], siblings: Sequence[Path]) -> Path | None:
     """Return the candidate that belongs to the `counts`, and never one of its `siblings`'.
 
@@ -100,6 +108,9 @@ def companion(counts: Path, candidates: Sequence[Path], siblings: Sequence[Path]
 
     taken = {sample_words(path) for path in others} - {()}
     free = [path for path in candidates if sample_words(path) not in taken]
+    # A sample's own name may be one of the words of a role, as in cell_1 and bead_1.
+    for twin in {*siblings} - {*others, counts}:
+        free = [path for path in free if _affinity(path, twin) <= _affinity(path, counts)]
     unique = own and own not in map(own_words, others)
     mine = accessions(counts).difference(*map(accessions, others))
     shared = [path for path in free if _is_within(sample_words(path), words)]

@@ -20,7 +20,7 @@ from ..tables.numbers import looks_numeric
 from ..tables.rows import Dialect
 from ..tables.stream import read_head
 from ..text import read_bytes, read_text
-from .samples import companion, matching_files, one_of_each, own_words, sample_label, sample_words
+from .samples import companion, matching_files, one_of_each, own_words, sample_label
 from .segmentation import read_cell_centers
 from .tenx import read_features
 
@@ -38,7 +38,8 @@ def _matrices(folder: Path, kind: str) -> list[Path]:
     stems = [f"*{filtering}_{kind}" for filtering in ("filtered", "raw")]
     patterns = (stem + end for stem in stems for end in ("*.h5", "*.h5.gz", ""))
     found = one_of_each(matching_files(folder, *patterns))
-    return [path for path in found if not sample_words(path)][:1] or found
+    plain = [path for path in found if re.fullmatch(rf"(filtered|raw)_{kind}(\..*)?", path.name)]
+    return plain or found
 
 
 def _bin_matrices(outs: Path, bin_size: float | None) -> list[Path]:
