@@ -1,15 +1,19 @@
-"""Run the named studies, or all of them, and print their tables as Markdown."""
+"""Run the named studies, or all of them, print their tables, and record them for the manual."""
 
+import argparse
+import os
 import subprocess
 import sys
+import time
 from importlib import import_module
+from pathlib import Path
 
-from .common import machine
+from . import figures, manual, tables
 
 STUDIES = {
     "core": ["speed", "compilation"],
     "spatial_de": ["bulb_speed", "large_speed", "calibration", "accuracy"],
-    "inputs": ["score_nulls", "count_nulls", "agreement", "shared_tissues", "cost"],
+    "inputs": ["score_nulls", "count_nulls", "agreement", "shared_tissues"],
     "power": ["planted", "ranking"],
     "boost_gp": ["scenarios", "shared_simulations", "nulls", "agreement", "bulb", "large"],
     "joint": ["speed", "tables", "recovery", "false_edges", "mice"],
@@ -37,25 +41,69 @@ STUDIES = {
     ],
     "cell_types": ["nulls", "power", "wrong_labels", "real_cells", "spots", "speed"],
     "reading": ["gem", "bins_from_disk"],
-    "large_data": ["from_disk", "workers", "report"],
+    "large_data": ["from_disk", "density", "rare_paths", "workers", "report"],
+    "command": ["slides", "million", "first_run"],
     "scaling": ["hardware", "threads", "sizes"],
     "picture": ["readme"],
 }
 
 
-def main(wanted):
-    known = [f"{module}.{study}" for module, studies in STUDIES.items() for study in studies]
-    chosen = [name for name in known if not wanted or {name, name.split(".")[0]} & set(wanted)]
-    if not chosen:
-        raise SystemExit(f"Choose among: {', '.join(known)}")
-    if len(chosen) > 1:  # a process each, so that one study's memory is not counted in the next
-        return max(subprocess.call([sys.executable, "-m", "benchmarks", name]) for name in chosen)
-    module, study = chosen[0].split(".")
-    import_module("scanpy").settings.verbosity = 0  # no progress bars among the tables
-    print(f"\n## {chosen[0]} ({machine()})")
-    getattr(import_module(f"benchmarks.{module}"), study)()
-    return 0
+NAMES = [f"{module}.{study}" for module, studies in STUDIES.items() for study in studies]
+
+
+def record(name, study, path):
+    """Run a study, and store what it reports unless it fails."""
+    entry, start = figures.provenance(), time.perf_counter()
+    figures.load(path)  # a damaged file should stop a study at its start
+    print(f"\n## {name} ({entry['machine']})", flush=True)
+    tables.BLOCKS.clear()
+    tables.PEERS.clear()
+    study()
+    entry["seconds"] = round(time.perf_counter() - start)
+    entry["peers"] = figures.peer_versions(tables.PEERS)
+    if tables.BLOCKS:
+        figures.store(name, entry | {"blocks": tables.BLOCKS}, path)
+
+
+def _parser():
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("studies", nargs="*", help="such as power.planted, or power for all of its")
+    parser.add_argument(
+        "--figures",
+        type=Path,
+        default=os.environ.get("SPATIALBAYES_FIGURES") or figures.FIGURES,
+        help="the file of figures (default: SPATIALBAYES_FIGURES, or benchmarks/figures.json)",
+    )
+    parser.add_argument(
+        "--manual",
+        action="store_true",
+        help="rewrite the tables of docs/benchmarks.md from that file, after any named studies",
+    )
+    return parser
+
+
+def main(arguments=None):
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    wanted, path, failed = set(options.studies), options.figures.resolve(), []
+    if unknown := wanted - {*NAMES, *STUDIES}:
+        parser.error(f"No study {', '.join(sorted(unknown))}. Choose among: {', '.join(NAMES)}")
+    chosen = [name for name in NAMES if {name, name.split(".")[0]} & wanted]
+    if not wanted and not options.manual:
+        chosen = NAMES
+    if len(chosen) == 1:
+        module, study = chosen[0].split(".")
+        import_module("scanpy").settings.verbosity = 0  # no progress bars among the tables
+        record(chosen[0], getattr(import_module(f"benchmarks.{module}"), study), path)
+    else:  # a process each, so that one study's memory is not counted in the next
+        command = [sys.executable, "-m", "benchmarks", "--figures", path]
+        failed = [name for name in chosen if subprocess.call([*command, name])]
+    if options.manual:
+        if not path.exists():
+            parser.error(f"There is no file of figures at {path}.")
+        manual.rewrite(figures.load(path))
+    return f"These failed, and keep their figures: {', '.join(failed)}" if failed else 0
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    sys.exit(main())

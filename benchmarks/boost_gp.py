@@ -11,7 +11,8 @@ import spatialbayes as sb
 
 from .common import header, real_tissue, row, seconds, seconds_and_gigabytes, shared_path
 
-METHODS = ("default", "published", "spatial_de")
+METHODS = {"default": "Default", "published": "Published", "spatial_de": "`spatial_de`"}
+PRESETS = "default", "published"
 
 
 def fitted(adata, **options):
@@ -31,16 +32,16 @@ def scores(replicates):
         found = [(calls(adata, method), truth) for adata, truth in replicates]
         mcc = np.mean([matthews_corrcoef(truth, called) for called, truth in found])
         fdr = np.mean([np.sum(called & ~truth) / max(called.sum(), 1) for called, truth in found])
-        cells.append(f"{mcc:.2f} ({fdr:.3f})")
+        cells.append(f"{mcc:.2f} ({fdr:.2f})")
     return cells
 
 
 def scenarios():
-    patterns = {"spot": "spot", "linear": "linear"}
-    for tissue, column in (("mob", "mob_ii"), ("bc", "bc")):
+    patterns = {"Spot": "spot", "Linear": "linear"}
+    for name, tissue, column in (("Bulb", "mob", "mob_ii"), ("Tumour", "bc", "bc")):
         table = pd.read_csv(shared_path(f"data/published/boost_pattern_{tissue}.csv"))
-        patterns[tissue] = table[["x", "y", column]].to_numpy()
-    header("Pattern", "Extra zeros", *METHODS)
+        patterns[name] = table[["x", "y", column]].to_numpy()
+    header("Pattern", "Extra zeros", *METHODS.values())
     for index, (name, pattern) in enumerate(patterns.items()):
         for zeros in (0, 30):
             tissues = [
@@ -56,7 +57,7 @@ def scenarios():
 
 def shared_simulations():
     everything = real_tissue("published/boost_simulations")
-    header("Pattern", "Extra zeros", *METHODS)
+    header("Pattern", "Extra zeros", *METHODS.values())
     for (pattern, zeros), group in everything.obs.groupby(
         ["pattern", "zero_percent"], observed=True
     ):
@@ -67,7 +68,8 @@ def shared_simulations():
             )
             for name in group["sample"].unique()
         ]
-        row(pattern, f"{zeros}%", *scores(replicates))
+        name = {"mob": "Bulb", "bc": "Tumour"}.get(pattern.split("_")[0], pattern.capitalize())
+        row(name, f"{zeros}%", *scores(replicates))
 
 
 def paper_bulb():
@@ -91,34 +93,38 @@ def null_tissues(adata, rng):
 def nulls():
     rng = np.random.default_rng(0)
     header("Tissue", "Null", "Preset", "Genes", "Selected", "p < 0.05", "p < 0.001")
-    tissues = {"mob_rep11": 4000, "visium_breast_crop": 2000, "xenium_breast_crop_17k": 100}
+    tissues = {"mob_rep11": 2000, "visium_breast_crop": 1500, "xenium_breast_crop_17k": 100}
     for name, count in tissues.items():
         for kind, adata in null_tissues(real_tissue(name), rng):
-            for preset in METHODS[: 1 + (name == "mob_rep11")]:
+            for preset in PRESETS[: 1 + (name == "mob_rep11")]:
                 mask = rng.permutation(adata.n_vars) < count
                 table = fitted(adata, mask_var=mask, preset=preset).dropna(subset="pval")
-                rates = [np.mean(table["pval"] < level) for level in (0.05, 0.001)]
-                row(name, kind, preset, len(table), table["selected"].sum(), *rates)
+                rates = np.mean(table["pval"] < 0.05), f"{np.mean(table['pval'] < 0.001):.4f}"
+                labels = name, kind.capitalize(), METHODS[preset]
+                row(*labels, len(table), table["selected"].sum(), *rates)
 
 
 def agreement():
     adata = paper_bulb()
-    mask = np.random.default_rng(0).permutation(adata.n_vars) < 200
+    mask = np.random.default_rng(0).permutation(adata.n_vars) < 80
     warnings.simplefilter("ignore", sb.SpatialBayesWarning)  # the table shows the diagnostics
-    header("Preset", "Same call", "Rank correlation", "Median difference", "Sampled", "R-hat > 1.1")
-    for preset in METHODS[:2]:
+    header(
+        "Preset", "Genes", "The same call", "Log Bayes factors: rank correlation",
+        "median difference", "Genes with R-hat > 1.1",
+    )  # fmt: skip
+    for preset in PRESETS:
         fast = fitted(adata, mask_var=mask, preset=preset)
         slow = fitted(adata, mask_var=mask, preset=preset, method="mcmc", n_draws=2000, n_chains=4)
         both = slow["sampled"]
         row(
-            preset,
-            np.mean(fast["selected"] == slow["selected"]),
-            stats.spearmanr(fast["log_bf"][both], slow["log_bf"][both]).statistic,
+            METHODS[preset],
+            len(fast),
+            np.sum(fast["selected"] == slow["selected"]),
+            f"{stats.spearmanr(fast['log_bf'][both], slow['log_bf'][both]).statistic:.3f}",
             np.median(np.abs(fast["log_bf"] - slow["log_bf"])[both]),
-            both.sum(),
             np.sum(slow["rhat"] > 1.1),
         )
-    header("Sampler, one thread", "Seconds a gene", "Effective draws a second: median", "Lowest")
+    header("Sampler, one thread", "Seconds a gene", "Effective draws a second: median", "lowest")
     found = []
     elapsed = seconds(lambda: found.append(fitted(adata, mask_var=mask, method="mcmc", n_jobs=1)))
     rates = found[0]["ess"] / (elapsed / mask.sum())
@@ -131,20 +137,27 @@ def bulb():
     agreed = published["gene"][(published["BOOST_GP"] == 1) & (published["SPARK"] == 1)]
     agreed = adata.var_names.isin(agreed)
     fitted(adata[:, :40].copy())
-    header("Method", "Seconds", "Selected", f"Of {agreed.sum()} agreed genes")
+    title = f"Olfactory bulb, {adata.n_obs:,} × {adata.n_vars:,}"
+    header(title, "Seconds", "Selected", f"Recall of {agreed.sum()} agreed genes")
     for method in METHODS:
         found = []
         elapsed = seconds(lambda: found.append(calls(adata, method)))  # noqa: B023
-        row(method, elapsed, found[0].sum(), found[0][agreed].mean())
+        row(METHODS[method], elapsed, found[0].sum(), found[0][agreed].mean())
 
 
 def large():
     adata = real_tissue("xenium_breast_crop_17k")
     fitted(adata[:300].copy(), genes=adata.var_names[:5])
-    header("Cells", "Genes", "Seconds", "GB", "Selected", "Failed")
+    header("Cells of the Xenium crop", "Genes", "Seconds", "Peak GB", "Selected", "Failed")
     x = adata.obsm["spatial"][:, 0]
-    for share in (0.1, 0.3, 1):
+    for share in (0.3, 1):
         part = adata[x <= np.quantile(x, share)].copy()
         cost = seconds_and_gigabytes(lambda: sb.tl.boost_gp(part))  # noqa: B023
         table = part.uns["boost_gp"]["table"]
-        row(*part.shape, *cost, table["selected"].sum(), np.sum(table["status"] == "failed"))
+        row(
+            *part.shape,
+            *cost,
+            table["selected"].sum(),
+            np.sum(table["status"] == "failed"),
+            digits=1,
+        )

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 import spatialbayes as sb
 from spatialbayes.datasets._fields import smooth_field
 
-from .common import header, real_tissue, row, seconds_and_gigabytes
+from .common import header, mean_and_error, note, real_tissue, row, seconds_and_gigabytes
 
 TISSUES = "merfish_lung", "merfish_hypothalamus_3slices", "osmfish_cortex"
 
@@ -97,7 +97,10 @@ def null_rates(adata, table):
 
 
 def nulls():
-    header("Tissue", "Moved", "All", "Others' markers", "Rare", "Subsets: all", "Markers", "Rare")
+    header(
+        "Tissue", "Moved", "All pairs", "Other types' markers", "Rarest quarter",
+        "Subsetting: all", "markers", "rarest",
+    )  # fmt: skip
     rng = np.random.default_rng(0)
     for name in TISSUES:
         tissue = labelled(real_tissue(name))
@@ -108,11 +111,15 @@ def nulls():
                 adata = misassigned(clean, share, how, rng)
                 plain = [np.nan] * 3 if repeat else null_rates(clean, subsets(adata))
                 found.append([*null_rates(clean, run(adata)), *plain])
-            row(name, f"{share:.0%}, {how}", *(f"{v:.3f}" for v in np.nanmean(found, axis=0)))
+            moved = f"{share:.0%}, {how}" if share else "None"
+            row(name, moved, *np.nanmean(found, axis=0), digits=3)
 
 
 def power():
-    header("Tissue", "Moved", "Planted", "Found at p < 0.01", "Subsetting", "FDR")
+    header(
+        "Tissue", "Moved", "Planted genes", "Found at p < 0.01", "By subsetting",
+        "Calls at q < 0.05", "Their FDR",
+    )  # fmt: skip
     rng = np.random.default_rng(0)
     for name in TISSUES:
         tissue = labelled(real_tissue(name))
@@ -126,11 +133,12 @@ def power():
                 ours += list(table["pval"][is_true] < 0.01)
                 theirs += list(plain["pval"][plain["gene"].isin(genes)] < 0.01)
                 calls += list(is_true[table["qval"] < 0.05])
-            row(name, f"{share:.0%}", len(ours), np.mean(ours), np.mean(theirs), 1 - np.mean(calls))
+            found = mean_and_error(ours), mean_and_error(theirs)
+            row(name, f"{share:.0%}", len(ours), *found, len(calls), 1 - np.mean(calls), digits=2)
 
 
 def wrong_labels():
-    header("Tissue", "5% take the label of", "All", "Others' markers", "Rare")
+    header("Tissue", "5% take the label of", "All pairs", "Other types' markers", "Rarest quarter")
     rng = np.random.default_rng(0)
     for name in TISSUES:
         tissue = labelled(real_tissue(name))
@@ -152,14 +160,16 @@ def _top(table, count=10):
 
 def real_cells():
     header(
-        "Tissue", "Spill-over", "Others' markers: of tested", "of the top", "Subsets: of the top"
-    )
+        "Tissue", "Estimated spill-over", "Markers among all tested", "Among the top",
+        "By subsetting",
+    )  # fmt: skip
     for name in TISSUES:
         adata = labelled(real_tissue(name))
         sb.tl.cell_type_spatial_de(adata, "cell_type")
         result = adata.uns["cell_type_spatial_de"]
         tables = (table := result["table"].dropna(subset="pval")), _top(table), _top(subsets(adata))
-        row(name, result["spillover_share"], *(levels(adata, own)[1].mean() for own in tables))
+        shares = result["spillover_share"], *(levels(adata, own)[1].mean() for own in tables)
+        row(name, *(f"{share:.0%}" for share in shares))
     adata = real_tissue(TISSUES[1])
     sections = (
         labelled(adata[rows])
@@ -171,8 +181,10 @@ def real_cells():
         top = _top(first.reset_index(drop=True)).set_index(["cell_type", "gene"]).index
         called = second["pval"] < 0.05
         found.append([called[called.index.isin(top)].mean(), called.mean()])
-    header("Hypothalamus: top pairs with p < 0.05 in another section", "All pairs")
-    row(*np.mean(found, axis=0))
+    note(
+        "Of the hypothalamus's top pairs, {:.0%} have p < 0.05 in another section, against {:.0%} "
+        "of all pairs.".format(*np.mean(found, axis=0))
+    )
 
 
 def pooled(adata, cells_per_spot, noise, rng):
@@ -193,11 +205,11 @@ def pooled(adata, cells_per_spot, noise, rng):
 def spots():
     header(
         "Tissue",
-        "Error",
+        "Proportions",
         "Planted pairs",
         "Their genes in other types",
         "Other genes",
-        "Own markers",
+        "Markers in their own type",
     )
     rng = np.random.default_rng(0)
     for name in TISSUES:
@@ -218,12 +230,14 @@ def spots():
                 )
             table = pd.concat(tables)
             parts = "own & changed", "~own & changed", "~changed", "~changed & marks"
-            row(
-                name, noise, *(f"{np.mean(table.query(part)['pval'] < 0.05):.3f}" for part in parts)
-            )
+            rates = (np.mean(table.query(part)["pval"] < 0.05) for part in parts)
+            row(name, "With errors" if noise else "True", *rates, digits=2)
     table = run(real_tissue("her2st_4patients"), "proportions", library_key="sample")
-    header("her2st_4patients: pairs", "p < 0.05", "q < 0.05")
-    row(len(table), np.mean(table["pval"] < 0.05), np.sum(table["qval"] < 0.05))
+    note(
+        f"In the real spots of the HER2 tumours, with the authors' proportions, "
+        f"{np.mean(table['pval'] < 0.05):.1%} of {len(table):,} pairs have p < 0.05, and "
+        f"{np.sum(table['qval'] < 0.05):,} have q < 0.05."
+    )
 
 
 def speed():
@@ -238,6 +252,6 @@ def speed():
     del parts
     adata.obs["cell_type"] = pd.Categorical(types)
     run(adata[:20_000, :32].copy())
-    header("Cells × genes × types", "Non-zero", "Seconds", "Peak GB")
+    header("Simulated cells × genes × types", "Non-zero", "Seconds", "Peak GB")
     cost = seconds_and_gigabytes(partial(sb.tl.cell_type_spatial_de, adata, "cell_type"))
-    row("1,000,000 × 400 × 20", adata.X.nnz / n / 400, *cost)
+    row("1,000,000 × 400 × 20", f"{adata.X.nnz / n / 400:.0%}", *cost, digits=1)

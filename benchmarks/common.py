@@ -1,7 +1,6 @@
-"""What the benchmarks share: data, timing, memory and tables."""
+"""What the studies share: data, timing and memory, and the functions that report."""
 
 import os
-import platform
 import threading
 import time
 from contextlib import redirect_stderr, redirect_stdout
@@ -11,6 +10,8 @@ from pathlib import Path
 import anndata
 import numpy as np
 import psutil
+
+from .tables import header, note, ran_peers, row, shown, span, with_error  # noqa: F401
 
 
 def shared_path(name):
@@ -22,6 +23,11 @@ def shared_path(name):
 
 def real_tissue(name):
     return anndata.read_h5ad(shared_path(f"data/{name}.h5ad"))
+
+
+def mean_and_error(values, digits=2):
+    """Return the mean of independent values, with its standard error."""
+    return with_error(np.mean(values), np.std(values, ddof=1) / len(values) ** 0.5, digits)
 
 
 def filtered_bulb():
@@ -58,20 +64,3 @@ def seconds_and_gigabytes(function):
         done.set()
         watcher.join()
     return elapsed, max([*samples, process.memory_info().rss]) / 1e9
-
-
-def machine():
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return f"{cores} cores, {platform.machine()}, Python {platform.python_version()}"
-
-
-def header(*cells):
-    print()
-    row(*cells)
-    row(*["---"] * len(cells))
-
-
-def row(*cells):
-    """Print one line of a Markdown table."""
-    shown = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
-    print("| " + " | ".join(shown) + " |", flush=True)

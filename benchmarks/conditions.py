@@ -4,7 +4,7 @@ import tempfile
 import warnings
 from collections import defaultdict
 from functools import partial
-from itertools import combinations
+from itertools import combinations, islice
 from pathlib import Path
 
 import anndata
@@ -15,9 +15,10 @@ from scipy import sparse, stats
 import spatialbayes as sb
 from spatialbayes._stats.pvalues import adjust_pvalues
 
-from .common import header, real_tissue, row, seconds_and_gigabytes
+from .common import header, mean_and_error, real_tissue, row, seconds_and_gigabytes, shown
 
 TESTS = "expression", "pattern", "spatial_variance", "abundance", "edges"
+TITLES = {test: test.replace("_", " ").capitalize() for test in TESTS}
 KEYS = {"replicate_key": "patient", "library_key": "section", "groupby": "region"}
 
 
@@ -27,7 +28,6 @@ def synovium():
     adata.obs["section"] = adata.obs.pop("sample")
     sb.tl.compare_conditions(adata, "condition", replicate_key="patient", tests="abundance")
     adata.obs["region"] = adata.obs["compare_conditions_domains"]
-    print(adata.uns["compare_conditions"]["groups"].to_string(index=False))
     return anndata.AnnData(adata.X, adata.obs, adata.var, obsm={"spatial": adata.obsm["spatial"]})
 
 
@@ -37,6 +37,11 @@ def assignments(adata):
     for chosen in combinations(others, len(others) // 2):
         adata.obs["condition"] = np.where(adata.obs["patient"].isin([first, *chosen]), "a", "b")
         yield adata
+
+
+def some_assignments(adata):
+    """Yield every other one. They share their patients, so the rest add little precision."""
+    return islice(assignments(adata), 0, None, 2)
 
 
 def is_second(adata):
@@ -107,12 +112,15 @@ def null_row(labels, cohorts, **options):
             pvalues[name].append(tables[name]["pval"])
         pvalues["pooled"].append(pooled_cells(adata))
     found = [pd.Series(np.hstack(own)).dropna() for own in pvalues.values()]
-    rates = (f"{np.mean(own < 0.05):.3f}" for own in found)
+    rates = (
+        f"{np.sum(own < 0.05)} of {len(own)}" if name == "abundance" else np.mean(own < 0.05)
+        for name, own in zip(pvalues, found, strict=True)
+    )
     row(*labels, *rates, f"{calls:,} of {sum(map(len, found[:-1])):,}")
 
 
 def real_nulls():
-    header("Second group", *TESTS, "Pooled cells", "q < 0.05")
+    header("One group of the synovium", *TITLES.values(), "Pooled cells", "Our calls at q < 0.05")
     tissue, rng = synovium(), np.random.default_rng(0)
     for name, handicap in HANDICAPS.items():
         null_row([name], (handicap(adata, rng) for adata in assignments(tissue)))
@@ -120,9 +128,11 @@ def real_nulls():
 
 def simulated_nulls():
     warnings.simplefilter("ignore")
-    header("Patients", "Second group", *TESTS, "Pooled cells", "q < 0.05")
+    header(
+        "Simulated patients", "One group", *TITLES.values(), "Pooled cells", "Our calls at q < 0.05"
+    )
     rng = np.random.default_rng(0)
-    for count, repeats, names in (2, 100, 1), (3, 100, 1), (5, 40, 3), (20, 20, 3):
+    for count, repeats, names in (2, 60, 1), (3, 60, 1), (5, 30, 3), (20, 12, 3):
         for name in list(HANDICAPS)[:names]:
             cohorts = (
                 sb.datasets.simulate_cohort(count, changed_fraction=0, rng=rng)
@@ -183,8 +193,8 @@ def _fdr(qvalues, is_changed):
 
 def power(peer=deseq2):
     header(
-        "Cohort", "Fold", "Power", "PyDESeq2", "FDR", "PyDESeq2", "Found at q < 0.05",
-        "Intervals cover",
+        "Cohort", "Fold", "Power", "PyDESeq2", "Our lead", "FDR", "PyDESeq2", "Found at q < 0.05",
+        "95% intervals cover",
     )  # fmt: skip
     rng = np.random.default_rng(0)
     tissue = synovium()[:, ::10].copy()
@@ -193,9 +203,9 @@ def power(peer=deseq2):
         return (sb.datasets.simulate_cohort(count, changed_fraction=0, rng=rng) for _ in range(8))
 
     for name, fold, cohorts in (
-        ("Synovium", 2, assignments(tissue)),
-        ("Synovium", 4, assignments(tissue)),
-        ("Synovium, uneven", 4, (uneven(own, rng) for own in assignments(tissue))),
+        ("Synovium", 2, some_assignments(tissue)),
+        ("Synovium", 4, some_assignments(tissue)),
+        ("Synovium, uneven", 4, (uneven(own, rng) for own in some_assignments(tissue))),
         ("Simulated, 3 + 3", 2, simulated(3)),
         ("Simulated, 8 + 8", 1.5, simulated(8)),
         ("Simulated, 8 + 8, uneven", 2, (uneven(own, rng) for own in simulated(8))),
@@ -214,7 +224,8 @@ def power(peer=deseq2):
                 _fdr(adjust_pvalues(theirs), changed), np.mean(table["qval"][changed] < 0.05),
                 covered[changed].mean(),
             ])  # fmt: skip
-        row(name, fold, *(f"{value:.3f}" for value in np.mean(found, axis=0)))
+        means, lead = np.mean(found, axis=0), mean_and_error([own[0] - own[1] for own in found])
+        row(name, str(fold), *means[:2], lead, *means[2:], digits=2)
 
 
 def within_one_region(adata, rng):
@@ -251,7 +262,7 @@ def linked(adata, rng):
 
 
 def other_changes():
-    header("Cohort", "Test", "Planted", "Power at p < 0.05", "Others at p < 0.05", "FDR")
+    header("Cohort", "Test", "Planted", "Share with p < 0.05: changed", "others", "FDR")
     rng, tissue = np.random.default_rng(0), synovium()
     for name in "Synovium", "Simulated, 5 + 5":
         for test, label, plant in (
@@ -266,19 +277,21 @@ def other_changes():
             simulated = (
                 sb.datasets.simulate_cohort(5, changed_fraction=0, rng=rng) for _ in range(10)
             )
-            for adata in assignments(tissue) if name == "Synovium" else simulated:
+            for adata in some_assignments(tissue) if name == "Synovium" else simulated:
                 adata, truth = plant(adata, rng)
                 table = compare(adata, tests=test)[test].dropna(subset="pval")
                 changed, called = truth(table), table["pval"] < 0.05
                 found.append(
                     [called[changed].mean(), called[~changed].mean(), _fdr(table["qval"], changed)]
                 )
-            row(name, test, label, *(f"{value:.3f}" for value in np.mean(found, axis=0)))
+            power, others, fdr = np.mean(found, axis=0)
+            # Where nothing that the test looks for has changed, every call is false.
+            row(name, TITLES[test], label, power, others, "" if np.isnan(power) else fdr)
 
 
 def own_domains():
     """See whether domains that the tool finds absorb planted changes, or invent others."""
-    header("Cohort", "Domains", "Expression at p < 0.05: planted", "others", "Pattern", "Abundance")
+    header("Cohort", "Domains", "Expression at p < 0.05: planted", "others", "Pattern")
     rng, tissue = np.random.default_rng(0), synovium()[:, ::4].copy()
     for name, change in (
         ("As it is", lambda adata: planted(adata, rng, 1)),
@@ -288,38 +301,35 @@ def own_domains():
         for cohort in "Synovium", "Simulated, 5 + 5":
             found = defaultdict(list)
             simulated = (
-                sb.datasets.simulate_cohort(5, changed_fraction=0, rng=rng) for _ in range(10)
+                sb.datasets.simulate_cohort(5, changed_fraction=0, rng=rng) for _ in range(6)
             )
-            for adata in assignments(tissue) if cohort == "Synovium" else simulated:
+            for adata in some_assignments(tissue) if cohort == "Synovium" else simulated:
                 adata, truth = change(adata)
                 for label, groupby in ("Given", "region"), ("Found", None):
-                    tables = compare(adata, groupby=groupby, tests=TESTS[:2] + TESTS[3:4])
+                    tables = compare(adata, groupby=groupby, tests=TESTS[:2])
                     levels, *others = (table.dropna(subset="pval") for table in tables.values())
                     changed = truth[levels["gene"]].to_numpy() != 0
                     parts = levels[changed], levels[~changed], *others
                     found[label].append([(own["pval"] < 0.05).mean() for own in parts])
             for label, own in found.items():
-                row(
-                    f"{cohort}, {name.lower()}",
-                    label,
-                    *(f"{v:.3f}" for v in pd.DataFrame(own).mean()),
-                )
+                row(f"{cohort}, {name.lower()}", label, *pd.DataFrame(own).mean())
 
 
 def mice():
     warnings.simplefilter("ignore")
     adata = real_tissue("starmap_v1_160genes_4mice")
     sb.tl.compare_conditions(adata, "condition", groupby="cell_type", library_key="sample")
-    header("Test", "Rows", "q < 0.05")
+    header("Test", "Tested", "With q < 0.05")
     for test in TESTS:
         qvalues = sb.get.compare_conditions(adata, test)["qval"]
-        row(test, qvalues.count(), (qvalues < 0.05).sum())
+        row(TITLES[test], qvalues.count(), (qvalues < 0.05).sum())
     table = sb.get.compare_conditions(adata).dropna(subset="pval")
-    header("Gene", "Types", "With q < 0.05", "Most certain in", "Effect", "From", "To", "q")
+    header("Gene", "Types", "With q < 0.05", "Most certain in", "log₂ fold change", "q")
     for gene in "Fos", "Egr1", "Arc", "Npas4":
         own = table[table["gene"] == gene]
-        best = own.iloc[0][["group", "effect", "lower", "upper", "qval"]]
-        row(gene, len(own), (own["qval"] < 0.05).sum(), *best)
+        best = own.iloc[0]
+        effect = "{} ({} to {})".format(*(shown(best[c], 1) for c in ("effect", "lower", "upper")))
+        row(gene, len(own), (own["qval"] < 0.05).sum(), best["group"], effect, best["qval"])
 
 
 def _write_cohort(folder, count):
@@ -353,4 +363,4 @@ def speed():
             cost = seconds_and_gigabytes(
                 partial(sb.tl.compare_conditions, adata, "condition", **KEYS)
             )
-            row(count, "On disk" if backed else "In memory", *cost)
+            row(count, "On disk" if backed else "In memory", *cost, digits=1)

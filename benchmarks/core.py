@@ -31,10 +31,10 @@ def speed():
         found["theirs"] = -model.neg_log_likelihood(cov_pars=np.array([0.5, 1, 0.1]), y=values)
 
     ours(100)
-    mine, peer = seconds(ours, 5), seconds(theirs, 5)
-    header("100,000 points, 15 neighbours", "Seconds", "Ratio", "Log likelihood")
-    row("spatialbayes", mine, 1, f"{found['ours']:,.0f}")
-    row("GPBoost", peer, peer / mine, f"{found['theirs']:,.0f}")
+    mine, peer = seconds(ours, 5), seconds(theirs, 3)
+    header("100,000 points, 15 neighbours", "Seconds", "Times as long", "Log likelihood")
+    row("spatialbayes", mine, 1, round(float(found["ours"])))
+    row("GPBoost", peer, peer / mine, round(float(found["theirs"])))
 
 
 _FIRST_CALL = """
@@ -56,4 +56,4 @@ def compilation():
                 env=os.environ | {"NUMBA_CACHE_DIR": cache},
                 stderr=subprocess.DEVNULL,
             )
-            row(label, *map(float, output.split()))
+            row(label, *map(float, output.split()), digits=1)

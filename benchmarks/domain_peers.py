@@ -15,6 +15,8 @@ import scanpy as sc
 from scipy import sparse
 from sklearn.decomposition import PCA
 
+from .tables import note
+
 _PACKAGES = {"GraphST": "GraphST", "BANKSY": "banksy", "NichePCA": "nichepca"}
 _MCLUST = (
     "suppressMessages(library(mclust)); set.seed(2020); a <- commandArgs(TRUE);"
@@ -110,6 +112,6 @@ def installed():
     peers = {"GraphST": graphst, "BANKSY": banksy, "NichePCA": nichepca}
     found = {name: peer for name, peer in peers.items() if find_spec(_PACKAGES[name])}
     clusterings = {"Leiden": leiden} | ({"mclust": mclust} if shutil.which("Rscript") else {})
-    if len(found) + len(clusterings) < len(peers) + 2:
-        print("\nSome peers are left out. Install the extra `benchmark`, and R with mclust.")
+    if missing := [name for name in (*peers, "mclust") if name not in found | clusterings]:
+        note(f"Not installed for this run, and left out: {', '.join(missing)}.")
     return found, clusterings

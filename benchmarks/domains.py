@@ -14,7 +14,17 @@ from sklearn.metrics import adjusted_rand_score
 import spatialbayes as sb
 from spatialbayes._data.inputs.expression import Source, read_expression
 
-from .common import header, real_tissue, row, seconds, seconds_and_gigabytes, shared_path
+from .common import (
+    header,
+    mean_and_error,
+    note,
+    real_tissue,
+    row,
+    seconds,
+    seconds_and_gigabytes,
+    shared_path,
+    span,
+)
 
 #: Each tissue's column of labels, and whether its locations are spots.
 LABELLED = {
@@ -111,6 +121,7 @@ def peers():
         table.pivot_table(c, "tissue", "method", sort=False) for c in table.columns[2:]
     )
     common = scores.notna().all(axis=1)
+    leads = [(scores["spatialbayes"] - scores[peer]).dropna() for peer in scores.columns[1:]]
     scores.loc["Mean"], scores.loc["Mean where all ran"] = (
         scores.mean(skipna=False),
         scores[common].mean(),
@@ -120,13 +131,16 @@ def peers():
     )
     header("Tissue", *scores)
     for name, values in scores.iterrows():
-        row(name, *("" if np.isnan(value) else f"{value:.2f}" for value in values))
+        row(name, *values, digits=1 if name.startswith("Time") else 2)
+    row("Our lead, where it ran", "", *map(mean_and_error, leads))
 
 
 def accuracy():
     """Means over all sections and three seeds."""
     _warm_up()
-    header("Tissue", "Default", "Between seeds", "Published", "Labels", "Automatic number")
+    header(
+        "Tissue", "Default", "Between seeds", "Published", "Number of labels", "Automatic number"
+    )
     found = []
     for name in LABELLED:
         scores, given, chosen = [], [], []
@@ -175,11 +189,11 @@ def _expression(adata, genes, **options):
 def chains():
     """The variational fit against two chains of 2,000 draws."""
     _warm_up()
-    header("Tissue", "Correlation of FΛ", "Ratio of SDs: FΛ", "F", "Λ", "Chains", "Times as fast")
+    header("Tissue", "Correlation of FΛ", "Ratio of SDs: FΛ", "F", "Λ", "Chains")
     for name in ("starmap_v1_1020genes", "dlpfc_151510_500genes", "merfish_lung", "mob_rep11"):
         fast, slow = real_tissue(name), real_tissue(name)
-        quick = seconds(partial(sb.tl.spatial_factors, fast))
-        long = seconds(partial(sb.tl.spatial_factors, slow, n_draws=2000))
+        sb.tl.spatial_factors(fast)
+        sb.tl.spatial_factors(slow, n_draws=2000)
         ours, theirs = (_expression(adata, _some_genes(fast)) for adata in (fast, slow))
         ratios = [
             (ours[2] - ours[1]) / (theirs[2] - theirs[1]),
@@ -188,13 +202,7 @@ def chains():
         ]
         correlation = np.corrcoef(ours[0].ravel(), theirs[0].ravel())[0, 1]
         verdict = slow.uns["spatial_factors"]["convergence"]
-        row(
-            name,
-            correlation,
-            *(f"{np.nanmedian(r):.2f}" for r in ratios),
-            verdict,
-            round(long / quick),
-        )
+        row(name, f"{correlation:.3f}", *(f"{np.nanmedian(r):.2f}" for r in ratios), verdict)
 
 
 def _pearson_residuals(adata):
@@ -259,17 +267,19 @@ def sections():
 
 
 def convergence():
-    """The default call on every shared tissue."""
-    _warm_up()
-    header("Tissue", "Steps of EM", "Verdict", "Spatial factors", "Domains", "Share of draws")
+    """The default fit of the factors, on every real tissue."""
+    warnings.simplefilter("ignore")
+    steps, failed = [], []
     for name in sorted(path.stem for path in shared_path("data").glob("*.h5ad")):
         adata = real_tissue(name)
-        sb.tl.spatial_domains(adata, library_key="sample" if "sample" in adata.obs else None)
-        factors, domains = adata.uns["spatial_factors"], adata.uns["spatial_domains"]
-        count, votes = domains["params"]["n_domains"], domains["n_domains_probabilities"]
-        share = votes["probability"][votes["n_domains"] == count].sum()
-        steps, verdict = factors["n_iterations"], factors["convergence"]
-        row(name, steps, verdict, len(factors["ranges"]), count, share)
+        sb.tl.spatial_factors(adata, library_key="sample" if "sample" in adata.obs else None)
+        steps.append(int(adata.uns["spatial_factors"]["n_iterations"]))
+        if adata.uns["spatial_factors"]["convergence"] != "converged":
+            failed.append(name)
+    note(
+        f"EM converges on {len(steps) - len(failed)} of {len(steps)} real tissues, and takes "
+        f"{span(steps)} steps." + f" It does not on {', '.join(failed)}." * bool(failed)
+    )
 
 
 def _tiled(adata, across):
@@ -291,10 +301,10 @@ def speed():
     _warm_up()
     visium, xenium = real_tissue("visium_breast_crop"), real_tissue("xenium_breast_crop_17k")
     visium = visium[:, np.argsort(-np.ravel(visium.X.sum(axis=0)))[:5000]].copy()
-    header("Tissue", "Locations", "Genes", "Seconds", "Peak GB")
+    header("Mirrored crop", "Locations", "Genes", "Seconds", "Peak GB")
     for name, crop, across in (
         ("Visium", visium, (2, 3)), ("Xenium", xenium, (2, 3)), ("Xenium", xenium, (6, 10))
     ):  # fmt: skip
         adata = _tiled(crop, across)
         cost = seconds_and_gigabytes(partial(sb.tl.spatial_domains, adata))
-        row(name, f"{adata.n_obs:,}", f"{adata.n_vars:,}", *cost)
+        row(name, *adata.shape, *cost, digits=1)

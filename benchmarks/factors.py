@@ -44,6 +44,7 @@ def simulation():
         "Sampler", "Data sets", "Least ESS: loadings", "factors", "Distance: f₁", "f₂",
         "95% coverage: slopes", "noise",
     )  # fmt: skip
+    row("The paper's figures", 1, 199, 551, 0.41, 0.50, "", "")
     with ProcessPoolExecutor() as pool:
         for name, project, count in (("Projected", True, 8), ("Plain Gibbs", False, 2)):
             found = np.array(list(pool.map(_one_simulation, range(count), [project] * count)))
@@ -84,7 +85,7 @@ def rotation():
                 "noise_variance_sd"
             ]
             found.append([*np.sqrt(2 - 2 * np.abs(both)), np.mean(errors.abs() < 1.96)])
-        row(name, *np.median(found, axis=0)[:4], np.mean(found, axis=0)[4])
+        row(name.capitalize(), *np.median(found, axis=0)[:4], np.mean(found, axis=0)[4])
 
 
 def speed():
@@ -94,7 +95,5 @@ def speed():
     run(sb.datasets.simulate_factors(500, 20), n_warmup=0, n_draws=4)
     header("Job", "Seconds", "Peak GB")
     adata = sb.datasets.simulate_factors(69_490, 377, 6)
-    row("69,490 × 377, 6 factors, 1,000 iterations", *seconds_and_gigabytes(partial(run, adata)))
-    for n_cells in (69_490, 694_900):
-        job = partial(run, sb.datasets.simulate_factors(n_cells, 377, 6), n_warmup=20, n_draws=20)
-        row(f"{n_cells:,} × 377, 6 factors, 40 iterations", *seconds_and_gigabytes(job))
+    cost = seconds_and_gigabytes(partial(run, adata))
+    row("69,490 simulated cells × 377 genes, 6 factors, 1,000 iterations", *cost)

@@ -1,18 +1,14 @@
-"""Objects that other tools have processed: calibration, agreement, warnings and cost."""
+"""Objects that other tools have processed: calibration, agreement and warnings."""
 
-import time
 import warnings
-from collections import Counter
-from contextlib import ExitStack
-from functools import partial, wraps
-from unittest.mock import patch
+from collections import defaultdict
 
 import numpy as np
 
 import spatialbayes as sb
 
-from .common import header, real_tissue, row, seconds, shared_path
-from .processing import STEPS, depth_only, processed, scanpy_log, variable_genes
+from .common import header, note, real_tissue, row, shared_path
+from .processing import STEPS, depth_only, processed, rounded, scran_log, seurat_log
 
 #: Each tissue's draws for the score test, and the genes of one draw that the count model fits.
 TISSUES = {
@@ -20,6 +16,19 @@ TISSUES = {
     "visium_breast_crop": (1, 1000),
     "xenium_breast_crop_17k": (8, 160),
 }
+TITLES = {
+    "scanpy_log": "scanpy's log-normalisation",
+    "seurat_log": "Seurat's log-normalisation",
+    "scran_log": "scran's log-normalisation",
+    "scaled": "scanpy's scaling, clipped at 10",
+    "seurat_scaled": "Seurat's scaling",
+    "variable_genes": "Variable genes only",
+    "rounded": "Log-normalised, rounded to three places",
+    "ambient": "Ambient subtraction, in proportion to depth",
+    "even_ambient": "Ambient subtraction, the same everywhere",
+}
+#: The counts come back from these as from scanpy's step, which `agreement` shows.
+_LIKE_SCANPY = seurat_log, scran_log, rounded
 
 
 def _tested(tool, adata, **options):
@@ -33,30 +42,33 @@ def _tested(tool, adata, **options):
 
 
 def _null_rates(tool, draws_and_genes):
-    header("Step", "Counts kept", *TISSUES)
-    tissues = {name: real_tissue(name) for name in TISSUES}
-    for step in STEPS:
-        # Counts that are kept whole are read alike after any step, as `agreement` shows.
-        for keep in ("layer", None) if step in (scanpy_log, variable_genes) else (None,):
-            cells = []
-            for name, tissue in tissues.items():
-                rng, pvalues, warned = np.random.default_rng(0), [], False
-                draws, n_genes = draws_and_genes(name)
-                for _ in range(draws):
-                    adata = processed(depth_only(tissue, rng), step, keep)
-                    genes = rng.permutation(adata.var_names)[:n_genes]
-                    try:
-                        result, told = _tested(tool, adata, genes=genes)
-                    except ValueError:
-                        break
-                    pvalues.append(result["table"]["pval"].dropna())
-                    warned |= bool(told)
-                if not pvalues:
-                    cells.append("refused")
-                    continue
-                rate = np.mean(np.concatenate(pvalues) < 0.05)
-                cells.append(f"{rate:.3f} of {sum(map(len, pvalues)):,}" + ", warned" * warned)
-            row(step.__name__, keep or "nowhere", *cells)
+    header(f"`{tool.__name__}` after", *TISSUES)
+    rng, sizes = np.random.default_rng(0), defaultdict(list)
+    nulls = {
+        name: [depth_only(real_tissue(name), rng) for _ in range(draws_and_genes(name)[0])]
+        for name in TISSUES
+    }
+    for step in (own for own in STEPS if own not in _LIKE_SCANPY):
+        cells = []
+        for name, draws in nulls.items():
+            pvalues, warned = [], False
+            for drawn in draws:
+                adata = processed(drawn, step)
+                genes = rng.permutation(adata.var_names)[: draws_and_genes(name)[1]]
+                try:
+                    result, told = _tested(tool, adata, genes=genes)
+                except ValueError:
+                    break
+                pvalues.extend(result["table"]["pval"].dropna())
+                warned |= bool(told)
+            if not pvalues:
+                cells.append("Refuses")
+                continue
+            sizes[name].append(len(pvalues))
+            cells.append(f"{np.mean(np.array(pvalues) < 0.05):.3f}" + ", warns" * warned)
+        row(TITLES[step.__name__], *cells)
+    errors = ((0.05 * 0.95 / min(sizes[name])) ** 0.5 for name in TISSUES)
+    row("Standard error, at most", *errors, digits=3)
 
 
 def score_nulls():
@@ -69,74 +81,40 @@ def count_nulls():
 
 def agreement():
     """Count the genes whose call differs from that on the raw counts."""
-    header("Step", "Counts kept", *TISSUES)
+    header("Calls that differ after", "Counts kept", *TISSUES)
     tissues = {name: real_tissue(name) for name in TISSUES}
-    calls = {name: _tested(sb.tl.spatial_de, t.copy())[0]["table"] for name, t in tissues.items()}
+
+    def calls(adata, **options):
+        return _tested(sb.tl.spatial_de, adata, **options)[0]["table"]["qval"] < 0.05
+
+    on_counts = {name: calls(tissue.copy()) for name, tissue in tissues.items()}
     for step in STEPS[:-2]:
-        for keep in ("layer", "raw", None):
+        alike = defaultdict(list)
+        for keep, place in ("layer", "in a layer"), ("raw", "in `.raw`"), (None, "nowhere"):
             cells = []
             for name, tissue in tissues.items():
-                adata = processed(tissue, step, keep)
-                expected = calls[name]
-                if adata.n_vars < tissue.n_vars:
-                    expected = _tested(sb.tl.spatial_de, tissue.copy(), genes=adata.var_names)[0][
-                        "table"
-                    ]
-                found = _tested(sb.tl.spatial_de, adata)[0]["table"]["qval"] < 0.05
-                cells.append(f"{np.sum(found != (expected['qval'] < 0.05))} of {found.sum():,}")
-            row(step.__name__, keep or "nowhere", *cells)
+                adata, expected = processed(tissue, step, keep), on_counts[name]
+                is_subset = adata.n_vars < tissue.n_vars
+                if is_subset:
+                    expected = calls(tissue.copy(), genes=adata.var_names)
+                differ = np.sum(calls(adata) != expected)
+                cells.append(f"{differ:,}" + f" of {adata.n_vars:,} genes" * is_subset)
+            alike[tuple(cells)].append(place)
+        for cells, places in alike.items():
+            row(TITLES[step.__name__], ", or ".join(places), *cells)
+    row("All calls on the raw counts", "", *(own.sum() for own in on_counts.values()))
 
 
 def shared_tissues():
-    header("Tissue", "Read as", "Depth only, p < 0.05", "Warnings")
-    for path in sorted(shared_path("data").glob("*.h5ad")):
-        adata = real_tissue(path.stem)
+    """Count the tissues on which the gene test warns, as they are stored."""
+    names, warned = sorted(path.stem for path in shared_path("data").glob("*.h5ad")), []
+    for name in names:
+        adata = real_tissue(name)
         key = "sample" if "sample" in adata.obs else None
-        result, told = _tested(sb.tl.spatial_de, adata, library_key=key)
-        rate = np.mean(np.asarray(result.get("depth_only_log10_pval", np.nan)) < np.log10(0.05))
-        row(path.stem, result["params"]["values"], rate, " ".join(told))
-
-
-def cost():
-    """Time the checks within the gene test, at a million cells."""
-    checks = {
-        "finding the counts": "_data.inputs.expression.choose_reading",
-        "overlays": "_data.inputs.geometry.find_overlay",
-        "fingerprint": "_data.inputs.expression.fingerprint",
-        "calibration": "_tools.spatial_de.run.calibration_entries",
-        "stamp": "_tools.spatial_de.run.score_stamp",
-    }
-    spent = Counter()
-
-    def timed(name, function):
-        @wraps(function)
-        def call(*arguments, **options):
-            start = time.perf_counter()
-            found = function(*arguments, **options)
-            spent[name] += time.perf_counter() - start
-            return found
-
-        return call
-
-    sb.tl.spatial_de(
-        processed(sb.datasets.simulate_tissue(25_000, 400, mean_count=0.04), scanpy_log)
-    )
-    counts = sb.datasets.simulate_tissue(1_000_000, 400, mean_count=0.04)
-    header("1,000,000 × 400", "Seconds", *checks, "Share of the checks")
-    inputs = {
-        "counts": lambda: counts,
-        "log-normalised, counts in a layer": partial(processed, counts, scanpy_log, "layer"),
-        "log-normalised, counts recovered": partial(processed, counts, scanpy_log),
-    }
-    for name, make in inputs.items():
-        adata = make()
-        spent.clear()
-        with ExitStack() as stack:
-            for check, target in checks.items():
-                patcher = patch(f"spatialbayes.{target}")
-                stack.enter_context(
-                    patch(f"spatialbayes.{target}", timed(check, patcher.get_original()[0]))
-                )
-            total = seconds(lambda adata=adata: [sb.tl.spatial_de(adata) for _ in range(3)]) / 3
-        parts = [spent[check] / 3 for check in checks]
-        row(name, total, *parts, sum(parts) / total)
+        if told := _tested(sb.tl.spatial_de, adata, library_key=key)[1]:
+            warned.append((name, told[0].split(". ")[0]))
+    note(f"The test warns on {len(warned)} of {len(names)} real tissues, as they are stored.")
+    if warned:
+        header("Tissue", "The warning begins")
+    for cells in warned:
+        row(*cells)

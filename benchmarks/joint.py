@@ -50,7 +50,7 @@ def speed():
     run(adata, n_draws=10)
     header("Job", "Seconds", "Peak GB")
     short, long = (seconds(partial(run, adata, n_draws=count)) for count in (200, 3200))
-    row("1,000 iterations, 500 cells × 20 genes", (long - short) / 3, "")
+    row("1,000 iterations, 500 simulated cells × 20 genes", (long - short) / 3, "")
     mice = partial(run, four_mice(), preset="published", library_key="sample", n_warmup=2500)
     row(
         "Four mice, 17 genes, 5,000 iterations", *seconds_and_gigabytes(partial(mice, n_draws=2500))
@@ -59,7 +59,7 @@ def speed():
         job = partial(
             sb.tl.joint_covariance, simulate(n_cells, 50, structure="network", smoothness=0.5)
         )
-        row(f"Default, {n_cells:,} cells × 50 genes", *seconds_and_gigabytes(job))
+        row(f"Default, {n_cells:,} simulated cells × 50 genes", *seconds_and_gigabytes(job))
 
 
 def _error(found, truth):
@@ -92,18 +92,20 @@ def _one_replicate(setting, seed):
 def tables():
     """Relative Frobenius errors, as means over 30 replicates."""
     header(
-        "Sections, range, genes, cells", "Σ", "published", "Kidd and Katzfuss", "Λ", "published",
+        "Sections", "Range", "Genes", "Cells", "Ψ", "Σ", "Paper", "Kidd and Katzfuss", "Λ", "Paper",
         "Pearson",
     )  # fmt: skip
     with ProcessPoolExecutor() as pool:
         for setting, (cells, genes) in PUBLISHED.items():
             found = np.mean(list(pool.map(partial(_one_replicate, setting), range(30))), axis=0)
-            row(", ".join(map(str, setting)), found[0], cells, found[1], found[2], genes, found[3])
+            structure = {"ar": "AR", "equi": "Equi", "banded": "Banded"}[setting[-1]]
+            errors = found[0], cells, found[1], found[2], genes, found[3]
+            row(*setting[:-1], structure, *errors, digits=3)
 
 
 def _unlinked_tissue(name, rng):
     """Return 30 genes that are independent given their own patterns, among 200 without any."""
-    if name == "simulated":
+    if name == "Simulated":
         coords, depth = rng.random((2000, 2)), rng.lognormal(0, 0.3, (2000, 1))
         scales = np.geomspace(0.02, 0.5, 30)
         fields = np.column_stack([rng.random() * smooth_field(coords, s, rng) for s in scales])
@@ -150,7 +152,10 @@ def _recovery(n_cells, n_genes, seed):
 
 def recovery():
     with ProcessPoolExecutor() as pool:
-        header("Cells × genes", "Data sets", "FDR", "Recall", "Plain cut: FDR", "Recall", "Seconds")
+        header(
+            "Cells × genes, drawn from our model", "Data sets", "FDR", "Recall",
+            "Uncorrected cut: FDR", "recall", "Seconds on one thread",
+        )  # fmt: skip
         for n_cells, n_genes, count in ((1000, 30, 10), (2500, 500, 1)):
             found = pool.map(partial(_recovery, n_cells, n_genes), range(count))
             row(f"{n_cells:,} × {n_genes}", count, *np.mean(list(found), axis=0))
@@ -158,9 +163,12 @@ def recovery():
 
 def false_edges():
     with ProcessPoolExecutor() as pool:
-        header("False edges of 435", "Default", "`equalize=False`", "Plain cut", "Graphical lasso")
+        header(
+            "False edges among 435 pairs", "Default", "`equalize=False`", "Uncorrected cut",
+            "Graphical lasso, cross-validated",
+        )  # fmt: skip
         names = (
-            "simulated",
+            "Simulated",
             "starmap_v1_1020genes",
             "dlpfc_151510_500genes",
             "xenium_breast_crop_17k",
@@ -171,7 +179,8 @@ def false_edges():
 
 def mice():
     adata = four_mice()
-    header("Preset", "Edges", "Highest degrees", "Clusters", "Eigenvectors", "Squares within five")
+    header("Fit", "Edges", "Highest degrees", "Clusters", "Squares within five clusters")
+    row("The paper", "", "Arx, Slc17a7", 5, "13,969; 24,718; 12,185; 13,191")
     for preset, center in (("published", False), ("published", True), ("default", True)):
         chains = {"n_draws": 500, "n_warmup": 250} if preset == "published" else {}
         sb.tl.joint_covariance(adata, preset=preset, center=center, library_key="sample", **chains)
@@ -185,12 +194,11 @@ def mice():
         )
         squares = ((adata.to_df() - groups.transform("mean")) ** 2).sum(axis=1)
         row(
-            preset + ("" if center else ", not centred"),
-            degrees.sum() // 2,
-            ", ".join(f"{gene} {degree}" for gene, degree in degrees.nlargest(5).items()),
+            preset.capitalize() + ("" if center else ", not centred"),
+            int(degrees.sum()) // 2,
+            ", ".join(f"{gene} {degree}" for gene, degree in degrees.nlargest(3).items()),
             chosen["params"]["n_clusters"],
-            ", ".join(map(str, chosen["n_eigenvectors"])),
-            ", ".join(
+            "; ".join(
                 f"{v:,.0f}" for v in squares.groupby(adata.obs["sample"], observed=True).sum()
             ),
         )

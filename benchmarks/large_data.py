@@ -46,8 +46,9 @@ def from_disk():
         adata = sb.read(path, backed=True)
         cost = seconds_and_gigabytes(lambda: sb.tl.spatial_de(adata))
     called = adata.var["spatially_variable"].to_numpy()
-    header("Bins", "Genes", "Non-zero", "Seconds", "Peak GB", "Recall", "FDR")
-    row(*adata.shape, density, *cost, called[::20].mean(), 1 - called[::20].sum() / called.sum())
+    header("Simulated bins", "Genes", "Non-zero", "Seconds", "Peak GB", "Recall", "FDR")
+    recall, fdr = called[::20].mean(), 1 - called[::20].sum() / called.sum()
+    row(*adata.shape, f"{density:.1%}", *cost, recall, fdr)
 
 
 def density():
@@ -58,9 +59,9 @@ def density():
         adata = sb.datasets.simulate_tissue(100_000, 2000, mean_count=mean_count)
         few = adata[:, :250].copy()
         few.obs["depth"] = np.ravel(adata.X.sum(axis=1))
-        whole = seconds(partial(sb.tl.spatial_de, adata), 5)
-        part = seconds(partial(sb.tl.spatial_de, few, size_factors="depth"), 5)
-        row(adata.X.nnz / np.prod(adata.shape), whole, part, (whole - part) / 1.75)
+        whole = seconds(partial(sb.tl.spatial_de, adata), 3)
+        part = seconds(partial(sb.tl.spatial_de, few, size_factors="depth"), 3)
+        row(f"{adata.X.nnz / np.prod(adata.shape):.1%}", whole, part, (whole - part) / 1.75)
 
 
 def _both_paths(adata, **options):
@@ -146,10 +147,16 @@ def report():
     adata = sb.datasets.simulate_tissue(1_000_000, 200, mean_count=0.1)
     sb.tl.spatial_de(adata)
     sb.tl.expression_patterns(adata)
-    header("Cells", "Seconds for the report", "MB", "Seconds for 12 maps")
+    header("Simulated cells", "Seconds for the report", "MB", "Seconds for 12 maps")
     with tempfile.TemporaryDirectory() as folder:
         elapsed = seconds(lambda: sb.report(adata, Path(folder, "report.html")))
         maps = seconds(
             lambda: sb.pl.spatial_genes(adata, show=False)[0].figure.savefig(Path(folder, "a.png"))
         )
-        row(f"{adata.n_obs:,}", elapsed, Path(folder, "report.html").stat().st_size / 1e6, maps)
+        row(
+            f"{adata.n_obs:,}",
+            elapsed,
+            Path(folder, "report.html").stat().st_size / 1e6,
+            maps,
+            digits=1,
+        )

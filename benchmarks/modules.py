@@ -1,6 +1,7 @@
 """Accuracy and speed of gene modules, pattern classes and expression patterns."""
 
 import warnings
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -16,10 +17,11 @@ from spatialbayes.datasets._fields import smooth_field
 from spatialbayes.models import gene_modules
 from spatialbayes.models.gene_modules import fit
 
-from .common import header, real_tissue, row, seconds, seconds_and_gigabytes
+from .common import header, real_tissue, row, seconds, seconds_and_gigabytes, span
 
 simulate = sb.datasets.simulate_gene_modules
-REPLICATES = 5
+#: Data sets for a setting. Modules whose values differ are easy to tell apart, and need fewer.
+REPLICATES = {"Equal": 5, "Unequal": 2}
 EXPERIMENTS = {"variances": (1, 2, 3), "scales": (0.1, 1, 3), "nuggets": (0, 1, 3)}
 
 
@@ -51,21 +53,25 @@ def rand_indices(adata):
 
 
 def experiments():
+    """Each cell is the range, over the row's settings, of the mean Rand index."""
     warnings.simplefilter("ignore", sb.SpatialBayesWarning)  # an emptied module shows in its score
-    header("Varied", "Values", "Sizes", "Default", "Published", "Oracle", "k-means", "Mixture")
+    header("The modules have", "Settings", "Default", "Published", "Oracle", "k-means", "Mixture")
     for name, levels in EXPERIMENTS.items():
-        settings = list(product(product(levels, levels), [(100, 100), (150, 50)]))
+        settings, found = product(product(levels, levels), [(100, 100), (150, 50)]), {}
         for index, (values, sizes) in enumerate(settings):
-            seeds = [np.random.default_rng([len(name), index, k]) for k in range(REPLICATES)]
+            kind = "Equal" if values[0] == values[1] else "Unequal"
+            seeds = [np.random.default_rng([len(name), index, k]) for k in range(REPLICATES[kind])]
             tissues = [simulate(sizes, **{name: values}, rng=seed) for seed in seeds]
-            row(
-                name, values, sizes, *np.mean(run_tasks(rand_indices, tissues, n_jobs=None), axis=0)
-            )
+            label = f"{kind} {name}" + f" of {values[0]}" * (kind == "Equal")
+            means = np.mean(run_tasks(rand_indices, tissues, n_jobs=None), axis=0)
+            found.setdefault(label, []).append(means)
+        for label, own in sorted(found.items()):
+            row(label, len(own), *(span(column, 2) for column in np.transpose(own)))
 
 
 def counts():
     """Modules of 20 to 60 genes, with covariances drawn from the paper's values."""
-    header("True modules", "Data sets", "Right", "Adjusted Rand index")
+    header("True modules", "Data sets", "Share with the right number", "Adjusted Rand index")
     for count in range(1, 6):
         found = []
         for rng in np.random.default_rng(count).spawn(8):
@@ -103,19 +109,24 @@ def iteration_seconds(adata, count, preset):
 
 
 def speed():
-    header("Genes × spots", "Preset", "Seconds an iteration", "Slowest")
+    header("Genes × spots", "Preset", "Seconds an iteration: mean", "slowest")
     cortex = real_tissue("dlpfc_151510_500genes")[:4300].copy()
     for (adata, count), preset in product([(simulate(), 2), (cortex, 3)], ["default", "published"]):
-        row(f"{adata.n_vars} × {adata.n_obs}", preset, *iteration_seconds(adata, count, preset))
+        shape = f"{adata.n_vars} × {adata.n_obs:,}, {count} modules"
+        row(shape, preset.capitalize(), *iteration_seconds(adata, count, preset), digits=3)
 
 
 def tissue():
-    header("Tissue", "Tool", "Seconds")
+    """The default calls, after the gene test."""
+    tools = sb.tl.classify_patterns, sb.tl.expression_patterns, sb.tl.gene_modules
+    warm = sb.datasets.simulate_tissue(2500, 60)
+    for tool in (sb.tl.spatial_de, *tools):
+        tool(warm)
+    header("Seconds on", *(f"`{tool.__name__}`" for tool in tools))
     for name in ("visium_breast_crop", "xenium_breast_crop_17k"):
         adata = real_tissue(name)
         sb.tl.spatial_de(adata)
-        for tool in (sb.tl.classify_patterns, sb.tl.expression_patterns, sb.tl.gene_modules):
-            row(name, tool.__name__, seconds(lambda: tool(adata)))  # noqa: B023
+        row(name, *(seconds(partial(tool, adata)) for tool in tools), digits=1)
 
 
 def large_patterns():
@@ -126,14 +137,16 @@ def large_patterns():
     matrix = sparse.vstack([sparse.csr_array(rng.poisson(r)[None].astype("f4")) for r in rates])
     adata = AnnData(sparse.csr_matrix(matrix.T), obsm={"spatial": coords})
     sb.tl.expression_patterns(adata[:2000, :32].copy())
-    header("Cells × genes", "Seconds", "GB", "Patterns of 8", "Adjusted Rand index")
+    header("Simulated cells × genes", "Seconds", "Peak GB", "Patterns, of 8", "Adjusted Rand index")
     cost = seconds_and_gigabytes(lambda: sb.tl.expression_patterns(adata))
     found = adata.var["expression_patterns"]
     row("100,000 × 500", *cost, found.nunique(), adjusted_rand_score(labels, found.cat.codes))
 
 
 def classes():
-    header("Locations", "Coordinates", "Spatial variance", "General", "Linear", "Periodic")
+    header(
+        "Locations", "Dimensions", "Spatial share of the variance", "General", "Linear", "Periodic"
+    )
     rng, names = np.random.default_rng(0), ["general", "linear", "periodic"]
     for (n, d), share in product([(200, 1), (500, 2), (1000, 3), (100_000, 2)], [0.6, 0.1]):
         coords, shortest = rng.random((n, d)), {200: 0.03, 500: 0.15, 1000: 0.3}.get(n, 0.02)
@@ -148,4 +161,4 @@ def classes():
         adata = AnnData(signal / signal.std(axis=0) + noise, obsm={"spatial": coords})
         sb.tl.classify_patterns(adata, genes=adata.var_names)
         right = adata.uns["spatial_de"]["table"]["pattern"] == np.repeat(names, 40)
-        row(n, d, share, *right.to_numpy().reshape(3, -1).mean(axis=1))
+        row(n, d, f"{share:.0%}", *right.to_numpy().reshape(3, -1).mean(axis=1), digits=2)

@@ -3,10 +3,10 @@
 import warnings
 from contextlib import redirect_stderr, redirect_stdout
 from io import StringIO
+from itertools import product
 
 import numpy as np
 import pandas as pd
-import scanpy as sc
 from anndata import AnnData
 from scipy import sparse, stats
 from scipy.spatial import KDTree
@@ -15,13 +15,14 @@ import spatialbayes as sb
 from spatialbayes.datasets._fields import smooth_field
 from spatialbayes.vecchia.geometry.coordinates import typical_spacing
 
-from .common import header, real_tissue, row
+from . import gene_peers as peers
+from .common import header, mean_and_error, note, real_tissue, row, with_error
 
 #: The signal of each kind of pattern, in units of noise variance, which puts power near one half.
 SIGNALS = {"gradient": 10, "layers": 28, "hot spot": 28, "periodic": 38, "fine": 55}
 #: The mean count of a location.
 LEVELS = {"rare": 0.25, "common": 5}
-PLANTED, NULLS, DISPERSION = 120, 800, 0.2
+PLANTED, NULLS, DISPERSION = 120, 500, 0.2
 
 #: Abundant genes without a pattern, which follow the graded ones and carry the depth.
 N_FLAT = 60
@@ -35,16 +36,9 @@ def tissues(n_cells):
         yield name, adata[np.sort(np.argsort(np.abs(offsets).max(axis=1))[:n_cells])].copy()
 
 
-def log_normalized(adata):
-    return sc.pp.log1p(sc.pp.normalize_total(adata, copy=True), copy=True)
-
-
 def spatialde_scores(adata):
-    import SpatialDE
-
-    residuals = sb.pp.stabilize(adata, copy=True).to_df("stabilized")
-    found = SpatialDE.run(adata.obsm["spatial"], residuals).drop_duplicates("g").set_index("g")
-    return found.loc[adata.var_names, ["LLR", "pval"]].to_numpy().T
+    found = peers.spatialde(adata.obsm["spatial"], peers.spatialde_residuals(adata))
+    return found[["LLR", "pval"]].to_numpy().T
 
 
 def ours(tool, column, sign):
@@ -56,37 +50,29 @@ def ours(tool, column, sign):
 
 
 def flashs_scores(adata):
-    from flashs import FlashS
-
-    found = FlashS().fit_test(adata.obsm["spatial"], adata.X)
+    found = peers.flashs(adata)
     # Its effect size breaks the ties among p-values that have underflowed.
     order = np.lexsort([found.effect_size, -found.pvalues])
     return np.argsort(order), found.pvalues
 
 
 def moran_scores(adata):
-    import squidpy as sq
-
-    adata = log_normalized(adata)
-    sq.gr.spatial_neighbors(adata, coord_type="generic")
-    return (
-        sq.gr.spatial_autocorr(adata, copy=True)
-        .loc[adata.var_names, ["I", "pval_norm"]]
-        .to_numpy()
-        .T
-    )
+    return peers.moran(peers.log_normalized(adata))[["I", "pval"]].to_numpy().T
 
 
 #: Each gives scores and p-values, with its recommended preprocessing. FlashS recommends raw counts,
 #: which uneven depth defeats, so it also gets normalised ones.
 METHODS = {
-    "spatial_de": ours(sb.tl.spatial_de, "log10_pval", -1),
-    "boost_gp": ours(sb.tl.boost_gp, "log_bf", 1),
-    "FlashS": flashs_scores,
-    "FlashS, normalised": lambda adata: flashs_scores(log_normalized(adata)),
+    "`spatial_de`": ours(sb.tl.spatial_de, "log10_pval", -1),
+    "`boost_gp`": ours(sb.tl.boost_gp, "log_bf", 1),
+    "FlashS, raw": flashs_scores,
+    "FlashS, normalised": lambda adata: flashs_scores(peers.log_normalized(adata)),
     "SpatialDE": spatialde_scores,
     "Moran's I": moran_scores,
 }
+#: The methods from this one on are peers.
+FIRST_PEER = 2
+LEAD = "`spatial_de` less the best peer"
 
 
 def scored(name, adata):
@@ -149,27 +135,46 @@ def planted_tissue(adata, rng):
     )
 
 
-def planted(methods=tuple(METHODS), seed=0):
+def _power(draws, rng=None):
+    """Return each method's power, from each tissue's scores of planted and of null genes.
+
+    With `rng` both are resampled, alike for all methods, so the error includes the threshold's.
+    """
+    found = []
+    for changed, null in draws:
+        if rng is not None:
+            changed, null = rng.choice(changed, len(changed)), rng.choice(null, len(null))
+        found.append(np.mean(changed > np.quantile(null, 0.95, axis=0, method="higher"), axis=0))
+    return np.mean(found, axis=0)
+
+
+def planted():
     """Power at the threshold that passes 5% of the null genes of the same abundance."""
-    rng, found = np.random.default_rng(seed), []
+    rng, scores, pvalues = np.random.default_rng(0), [], []
     for _, real in tissues(1200):
         adata, genes = planted_tissue(real, rng)
-        for name in methods:
-            score, pvalue = scored(name, adata)
-            null = genes["kind"] == "null"
-            cuts = {
-                level: np.quantile(score[null & (genes["level"] == level)], 0.95, method="higher")
-                for level in LEVELS
-            }
-            found.append(
-                genes.assign(
-                    method=name, hit=np.where(null, pvalue < 0.05, score > genes["level"].map(cuts))
-                )
-            )
-    table = pd.concat(found).pivot_table("hit", ["kind", "level"], "method", sort=False)
-    header("Pattern", "Genes", *methods)
-    for (kind, level), rates in table.loc[[*SIGNALS, "null"]].iterrows():
-        row("own rate of p < 0.05" if kind == "null" else kind, level, *rates[list(methods)])
+        found = [scored(name, adata) for name in METHODS]
+        scores.append(np.column_stack([score for score, _ in found]))
+        pvalues.append(np.column_stack([pvalue for _, pvalue in found]).astype(float))
+    rows, leads, errors = genes.groupby(["kind", "level"]).indices, [], []
+    header("Pattern", "Genes", *METHODS, LEAD)
+    for kind, level in product(SIGNALS, LEVELS):
+        draws = [(own[rows[kind, level]], own[rows["null", level]]) for own in scores]
+        power, again = _power(draws), np.array([_power(draws, rng) for _ in range(400)])
+        best = FIRST_PEER + power[FIRST_PEER:].argmax()
+        lead, error = power[0] - power[best], np.std(again[:, 0] - again[:, best])
+        leads.append(lead / error)
+        errors.append(again.std(axis=0))
+        row(kind.capitalize(), level.capitalize(), *power, with_error(lead, error), digits=2)
+    for level in LEVELS:
+        rates = np.mean(np.vstack([own[rows["null", level]] for own in pvalues]) < 0.05, axis=0)
+        row("Null genes with p < 0.05", level.capitalize(), *rates, "")
+    ahead, behind = np.sum(np.array(leads) > 2), np.sum(np.array(leads) < -2)
+    note(
+        f"A power has a standard error of about {np.median(errors):.2f}. By more than two standard "
+        f"errors, `spatial_de` leads the best peer in {ahead} of {len(leads)} rows, and trails it "
+        f"in {behind}."
+    )
 
 
 def graded_tissue(adata, rng, n_genes=20, n_grades=21):
@@ -200,17 +205,21 @@ def oracle_scores(adata, rates):
     return stats.pearsonr(roots, np.sqrt(rates)[:, :, None], axis=0).statistic
 
 
-def ranking(methods=tuple(METHODS)):
+def _taus(scores, grades):
+    rows = scores.reshape(-1, len(grades))
+    return np.nan_to_num([stats.kendalltau(grades, own)[0] for own in rows])
+
+
+def ranking():
     """Kendall's τ between score and proportion, within each gene."""
     rng = np.random.default_rng(0)
-    header("Tissue", "Locations", *methods, "Oracle")
-    for name, real in tissues(20_000):
+    header("Tissue", "Locations", *METHODS, "Oracle", LEAD)
+    for name, real in tissues(5000):
         adata, grades, rates = graded_tissue(real, rng)
-
-        def agreement(scores, grades=grades):
-            rows = scores.reshape(-1, len(grades))
-            return np.mean([np.nan_to_num(stats.kendalltau(grades, own)[0]) for own in rows])
-
-        slow = ["SpatialDE"] * (adata.n_obs > 3000)
-        cells = ["" if m in slow else agreement(scored(m, adata)[0][:-N_FLAT]) for m in methods]
-        row(name, adata.n_obs, *cells, agreement(oracle_scores(adata, rates)))
+        methods = [own for own in METHODS if own != "SpatialDE" or adata.n_obs <= 3000]
+        taus = {own: _taus(scored(own, adata)[0][:-N_FLAT], grades) for own in methods}
+        best = max(methods[FIRST_PEER:], key=lambda own, taus=taus: taus[own].mean())
+        cells = [taus[own].mean() if own in taus else "Too slow" for own in METHODS]
+        oracle = _taus(oracle_scores(adata, rates), grades).mean()
+        lead = mean_and_error(taus[methods[0]] - taus[best], 3)
+        row(name, adata.n_obs, *cells, oracle, lead, digits=3)

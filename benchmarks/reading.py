@@ -50,7 +50,7 @@ def gem():
         total, found = _written(write_gem, path := Path(folder, "chip.gem.gz"), n_lines), []
         cost = seconds_and_gigabytes(lambda: found.append(sb.read(path, bin_size=50)))
     (adata,) = found
-    header("Lines", "Bins", "Genes", "Non-zeros", "Seconds", "Peak GB", "Counts lost")
+    header("Simulated lines", "Bins", "Genes", "Non-zeros", "Seconds", "Peak GB", "Counts lost")
     sizes = (f"{n:,}" for n in (n_lines, *adata.shape, adata.X.nnz))
     row(*sizes, *cost, total - int(adata.X.data.sum(dtype=np.float64)))
 
@@ -62,5 +62,5 @@ def bins_from_disk():
         found = []
         cost = seconds_and_gigabytes(lambda: found.append(sb.pp.bin_counts(path, 4)))
     (adata,) = found
-    header("Locations", "Bins", "Non-zeros of the bins", "Seconds", "Peak GB")
+    header("Simulated locations", "Bins", "Non-zeros of the bins", "Seconds", "Peak GB")
     row(*(f"{n:,}" for n in (adata.obs["n_locations"].sum(), adata.n_obs, adata.X.nnz)), *cost)

@@ -13,7 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 import spatialbayes as sb
 
 from . import replication_peers as peers
-from .common import header, real_tissue, row, seconds
+from .common import header, real_tissue, row
 
 warnings.simplefilter("ignore")
 N_GENES = 100
@@ -87,11 +87,16 @@ def _groups_of_pair(pair, genes):
 
 
 def groups():
-    """Adjusted Rand index of all genes / of those placed in both (groups; share in none)."""
-    header("Tissue", "Patterns", "Modules", "Hotspot", "Smoothie")
+    """Each tool's adjusted Rand index of all genes, and of those that both sections place."""
+    header(
+        "Tissue", "Groups", "Patterns", "Modules", "Hotspot", "Smoothie",
+        "Genes in no group: patterns", "Hotspot", "Smoothie",
+    )  # fmt: skip
     for name, pairs in tissues():
         found = np.mean([_groups_of_pair(*pair) for pair in pairs], axis=0)
-        row(name, *("{:.2f} / {:.2f} ({:.1f}; {:.0%})".format(*own) for own in found))
+        indices = ("{:.2f}, {:.2f}".format(*own[:2]) for own in found)
+        unplaced = (f"{share:.0%}" for share in found[[0, 2, 3], 3])
+        row(name, round(found[0, 2]), *indices, *unplaced)
 
 
 def _stays(first, second):
@@ -105,7 +110,7 @@ def _stays(first, second):
 def probabilities():
     """The share of genes whose likeliest pattern is the same in the other section."""
     edges = [0, 0.5, 0.7, 0.9, 1.01]
-    header("Tissue", "Stated below 0.5", "0.5–0.7", "0.7–0.9", "Above 0.9")
+    header("Tissue", "Stated probability below 0.5", "0.5–0.7", "0.7–0.9", "Above 0.9")
     for name, pairs in tissues():
         stated, same = [], []
         for pair, genes in pairs:
@@ -118,7 +123,8 @@ def probabilities():
                 stated.extend(own.max(axis=1)[fits])
                 same.extend((_stays(own.argmax(1), other.argmax(1)) & other.any(axis=1))[fits])
         bins = np.digitize(stated, edges)
-        row(name, *(f"{np.mean(np.array(same)[bins == k]):.2f}" for k in range(1, 5)))
+        parts = (np.array(same)[bins == k] for k in range(1, 5))
+        row(name, *(f"{own.mean():.2f} of {len(own):,}" if len(own) else "" for own in parts))
 
 
 def with_thinned_copies(section, genes):
@@ -136,13 +142,15 @@ def modules():
         "visium_breast_crop", "xenium_breast_crop_17k", "merfish_hypothalamus_3slices",
         "synovium_6patients",
     )  # fmt: skip
-    sb.tl.gene_modules(real_tissue("osmfish_cortex"))
-    header("Tissue", "Genes", "Modules", "Seconds", "Seeds", "Patterns", "Thinned copy")
+    header(
+        "Tissue", "Genes", "Modules", "Adjusted Rand index: with another seed", "with the patterns",
+        "Thinned copies in the same module",
+    )  # fmt: skip
     for name in names:
         adata = real_tissue(name)
         if "sample" in adata.obs:
             adata = adata[adata.obs["sample"] == adata.obs["sample"].iloc[0]].copy()
-        elapsed = seconds(lambda: sb.tl.gene_modules(adata))  # noqa: B023
+        sb.tl.gene_modules(adata)
         genes = adata.var_names[adata.varm["gene_modules_probabilities"].any(axis=1)]
         first, again = (labels_of("gene_modules", adata, genes, rng=rng) for rng in (0, 1))
         patterns = labels_of("expression_patterns", adata, genes)
@@ -151,7 +159,7 @@ def modules():
             2, -1
         )
         row(
-            name, len(genes), adata.var["gene_modules"].nunique(), elapsed,
+            name, len(genes), adata.var["gene_modules"].nunique(),
             adjusted_rand_score(first, again), adjusted_rand_score(first, patterns),
             np.mean((own == copy) & (own >= 0)),
         )  # fmt: skip
@@ -216,7 +224,8 @@ def edges():
         "Hotspot", "Smoothie",
     )  # fmt: skip
     for name, pairs in tissues():
-        row(name, *np.nanmean([_edges_of_pair(*pair) for pair in pairs], axis=0))
+        count, *shares = np.nanmean([_edges_of_pair(*pair) for pair in pairs], axis=0)
+        row(name, round(count), *shares, digits=2)
 
 
 def _spilled(section, share=0.1):
@@ -229,7 +238,10 @@ def _spilled(section, share=0.1):
 
 def causes():
     """Edges that are lost, and gained, when one thing changes."""
-    header("Tissue", "Edges", "Without the top hub", "Plain totals", "Cell types", "A tenth spilt")
+    header(
+        "Tissue", "Edges", "Without the top hub", "Without the terms for size",
+        "With cell types as covariates", "A tenth of the molecules moved to a neighbour",
+    )  # fmt: skip
     for name in "starmap_mpfc_3slices", "merfish_hypothalamus_3slices":
         found = []
         for section in sections_of(name).values():
@@ -252,17 +264,19 @@ def clusters():
         "starmap_v1_1020genes", "starmap_mpfc_3slices", "starmap_v1_160genes_4mice",
         "starmap_3d_28genes", "osmfish_cortex", "merfish_lung", "dlpfc_151510_500genes",
     )  # fmt: skip
-    header("Tissue", "Method", "Clusters", "Largest", "Layers or regions", "Cell types")
+    header(
+        "Tissue", "Clusters", "Largest", "Layers or regions", "Cell types",
+        'Largest with `method="spectral"`',
+    )  # fmt: skip
     for name in names:
-        adata = real_tissue(name)
+        adata, largest, scores = real_tissue(name), {}, []
         sb.tl.joint_covariance(adata, library_key="sample" if "sample" in adata.obs else None)
-        for method in "profiles", "spectral":
+        for method in "spectral", "profiles":
             sb.tl.covariance_clusters(adata, method=method)
-            labels, scores = adata.obs["covariance_clusters"], []
-            for column in "layer" if "layer" in adata.obs else "region", "cell_type":
-                truth = adata.obs.get(column)
-                both = None if truth is None else truth.notna() & labels.notna()
-                scores.append(
-                    "" if both is None else adjusted_rand_score(truth[both], labels[both])
-                )
-            row(name, method, labels.nunique(), labels.value_counts(normalize=True).max(), *scores)
+            labels = adata.obs["covariance_clusters"]
+            largest[method] = f"{labels.value_counts(normalize=True).max():.0%}"
+        for column in "layer" if "layer" in adata.obs else "region", "cell_type":
+            truth = adata.obs.get(column)
+            both = None if truth is None else truth.notna() & labels.notna()
+            scores.append("" if both is None else adjusted_rand_score(truth[both], labels[both]))
+        row(name, labels.nunique(), largest["profiles"], *scores, largest["spectral"], digits=2)

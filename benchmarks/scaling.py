@@ -100,7 +100,7 @@ def _weighted_solver(n=1000, m=16):
 def hardware():
     header("Threads", "GB a second", "GFLOPS, double precision")
     for threads in (2, 1):
-        row(threads, *(bounds := _bounds(threads)))
+        row(threads, *(bounds := _bounds(threads)), digits=0)
     header(
         "Tool", "Kernel", "Share of the run", "GB a second", "GFLOPS", "Share of the nearer bound"
     )
@@ -119,8 +119,9 @@ def hardware():
         setattr(module, name, kernel)
         spent, *amounts = np.sum(calls, axis=0)
         rates = np.array(amounts) / spent / 1e9
-        row(tool, name, spent / total, *rates, max(rates / bounds))
-    row("boost_gp", "solve_weighted", "", *(rates := _weighted_solver()), max(rates / bounds))
+        row(f"`{tool}`", f"`{name}`", spent / total, *rates, max(rates / bounds))
+    rates = _weighted_solver()
+    row("`boost_gp`", "`solve_weighted`, timed alone", "", *rates, max(rates / bounds))
 
 
 def threads():
@@ -131,11 +132,12 @@ def threads():
         run, found = job(name, times), []
         for option in _SHORT if times == 1 else ():  # whole chains at the usual size
             run.keywords.pop(option, None)
-        for _ in range(3):
+        for _ in range(3 if times == 1 else 1):  # the long job is steady enough
             one, before = seconds(partial(run, n_jobs=1)), time.process_time()
             two = seconds(partial(run, n_jobs=2))
             found.append([one, two, one / two, (time.process_time() - before) / two])
-        row(name, "{:,} × {}".format(*run.args[0].shape), *np.median(found, axis=0))
+        label = f"`{name}`" + ", chains of 250 steps" * (times > 1)
+        row(label, "{:,} × {}".format(*run.args[0].shape), *np.median(found, axis=0))
 
 
 def _measure(name, times):
@@ -151,9 +153,9 @@ def sizes():
         "Tool",
         "Cells × genes",
         "Seconds",
-        "GB",
-        "Ten times: seconds",
-        "GB",
+        "Added GB",
+        "Ten times the cells: seconds",
+        "added GB",
         "Time ratio",
         "Memory ratio",
     )
@@ -165,7 +167,8 @@ def sizes():
             subprocess.check_output([sys.executable, "-c", code.format(name, t)]) for t in (1, 10)
         ]
         costs = np.array([output.split()[-2:] for output in outputs], float)
-        row(name, f"{n_cells:,} × {n_genes}", *costs.ravel(), *(costs[1] / costs[0]))
+        ratios = (f"{ratio:.1f}" for ratio in costs[1] / costs[0])
+        row(f"`{name}`", f"{n_cells:,} × {n_genes}", *costs.ravel(), *ratios, digits=2)
         for ax, values in zip(axes, costs.T, strict=True):
             ax.loglog(
                 [n_cells, 10 * n_cells], values, "o-", color=color, label=f"{name}, {n_genes} genes"
