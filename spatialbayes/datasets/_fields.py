@@ -28,13 +28,15 @@ def gaussian_field(
     return np.linalg.cholesky(kernel(coords) + 1e-10 * np.eye(n)) @ rng.standard_normal((n, count))
 
 
-def smooth_field(coords: np.ndarray, length_scale: float, rng: np.random.Generator) -> np.ndarray:
+def smooth_field(
+    coords: np.ndarray, length_scale: float, rng: np.random.Generator, dtype: type = np.float32
+) -> np.ndarray:
     """Return a standardised sum of random waves, whose covariance is squared-exponential."""
-    points = (coords / length_scale).astype(np.float32)
-    field = np.zeros(len(points), np.float32)
+    points = (coords / length_scale).astype(dtype)
+    field = np.zeros(len(points), dtype)
     for _ in range(_WAVES):
         direction = rng.standard_normal(points.shape[1], np.float32)
-        field += np.cos(points @ direction + np.float32(rng.uniform(0, 2 * np.pi)))
+        field += np.cos(points @ direction + dtype(rng.uniform(0, 2 * np.pi)))
     return (field - field.mean()) / field.std()
 
 
