@@ -5,16 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgba_array
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
 
 from .._data.results.labels import palette
-from ..vecchia.geometry.coordinates import bounding_box
+from .bars import add_color_bar
 from .sections import Section
-from .style import AxesLike, finish, panels, plain
+from .style import AxesLike, finish, panels, plain, set_title
 
 #: Inches within which several maps of all sections may stand side by side.
 _WIDEST = 16.5
@@ -24,7 +22,7 @@ def panel_size(sections: list[Section]) -> tuple[float, float]:
     """Return a size in inches that suits the tissue's shape."""
     if sections[0].is_line:
         return 3.2, 2.4
-    sides = np.array([bounding_box(section.coords)[1] + section.spacing for section in sections])
+    sides = np.array([np.ptp(section.corners, axis=0) for section in sections])
     stretch = float(np.sqrt(np.clip(np.median(sides[:, 1] / sides[:, 0]), 0.3, 3)))
     return 2.3 / stretch + 0.7, 2.3 * stretch + 0.7
 
@@ -38,15 +36,6 @@ def color_scale(values: np.ndarray, cmap: str, *, centered: bool = False) -> Sca
     if centered:
         low, high = -max(-low, high), max(-low, high)
     return ScalarMappable(Normalize(low, high if high > low else low + 1), cmap)
-
-
-def add_color_bar(ax: Axes, colors: ScalarMappable, label: str = "") -> None:
-    """Put a slim colour bar to the right of a map."""
-    inset = ax.inset_axes((1.03, 0.15, 0.035, 0.7))
-    bar = ax.figure.colorbar(colors, cax=inset, ticks=MaxNLocator(4))
-    bar.outline.set_visible(False)
-    bar.set_label(label, fontsize=7)
-    inset.tick_params(labelsize=7, length=2)
 
 
 class Map(NamedTuple):
@@ -79,7 +68,7 @@ def draw_map(sections: list[Section], item: Map, axes: np.ndarray) -> None:
     for section, ax in zip(sections, axes, strict=True):
         section.draw(ax, item.values, item.colors)
         section.add_bars(ax, item.length, item.symbol)
-        ax.set_title(f"{section.title(item.title)}\n{item.caption}".strip(), fontsize=9)
+        set_title(ax, f"{section.title(item.title)}\n{item.caption}".strip())
     if sections[0].is_line:
         axes[0].set_ylabel(item.unit)
     else:
@@ -120,7 +109,7 @@ def draw_labels(
     for section, ax in zip(sections, axes, strict=True):
         section.draw_labels(ax, labels.codes, colors)
         section.add_bars(ax)
-        ax.set_title(section.title(title), fontsize=9)
+        set_title(ax, section.title(title))
     handles = [
         Patch(color=c, label=plain(name, 16))
         for name, c in zip(labels.categories, colors, strict=True)

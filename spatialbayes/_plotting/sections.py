@@ -1,6 +1,7 @@
 """Values drawn over a tissue, in one, two or three dimensions and at any size."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,15 +9,23 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import EllipseCollection
-from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
+from .._data.bins import UNIT
 from .._data.inputs.locations import read_coordinates, read_sections
+from .._runtime.messages import info, quote
 from ..vecchia.geometry.coordinates import bounding_box, typical_spacing
-from .style import ORANGE, plain
+from .bars import add_scale_bars
+from .histology import Histology, NoImageError, find_histology
+from .rasters import Dots, Picture
+from .slides import Slide, array_places, match_libraries, positive
+from .style import plain
 
 #: Larger sections are averaged into pixels, at most this many along a side.
 _MOST_DOTS, _MOST_PIXELS = 30_000, 500
+#: Marks that would hide most of an image are this opaque.
+_VEIL = 0.7
+
+ImageChoice = bool | str | None
 
 
 @dataclass(frozen=True)
@@ -26,8 +35,13 @@ class Section:
     name: str
     rows: np.ndarray
     coords: np.ndarray
-    #: Its entry of ``uns["spatial"]``, as squidpy stores images.
-    library: dict[str, Any]
+    slide: Slide
+    histology: Histology | None = None
+
+    @property
+    def unit(self) -> float | None:
+        """The micrometres in one unit of the coordinates, if that is known."""
+        return self.slide.unit
 
     @cached_property
     def spacing(self) -> float:
@@ -35,7 +49,37 @@ class Section:
         distinct = self.coords if len(self.rows) > _MOST_DOTS else np.unique(self.coords, axis=0)
         if len(distinct) < 2:
             return 1.0
-        return max(typical_spacing(distinct, 0.7), bounding_box(distinct)[1].max() / 2000) or 1.0
+        return max(typical_spacing(distinct, 0.7), self._box[1].max() / 2000) or 1.0
+
+    @cached_property
+    def diameter(self) -> float:
+        """The dots' diameter: on an image the spots' own, and else one that nearly fills it."""
+        stated = self.slide.factor("spot_diameter_fullres") if self.histology else None
+        pitch = self.slide.lattice.pitch if self.slide.lattice else self.spacing
+        if stated and self.slide.factor("bin_size_um"):
+            return max(stated, self._box[1].max() / 200)  # or scattered bins would be invisible
+        # Readers of cells leave a placeholder for the diameter.
+        if stated and (self.slide.is_visium or 0.2 * pitch <= stated <= 1.5 * pitch):
+            return stated
+        return 0.92 * (min(pitch, self.spacing) if self.spacing < 2 * pitch else self.spacing)
+
+    @cached_property
+    def opacity(self) -> float:
+        """How much of the image the marks hide where they lie."""
+        has_gaps = len(self.rows) <= _MOST_DOTS and self.diameter < 0.85 * self.spacing
+        return 1 if self.histology is None or has_gaps else _VEIL
+
+    @cached_property
+    def corners(self) -> tuple[np.ndarray, np.ndarray]:
+        """The limits of the map."""
+        low, sides = self._box
+        margin = min(self.spacing, max(self.diameter, sides.max() / 20))
+        return low - margin, low + sides + margin
+
+    @cached_property
+    def backdrop(self) -> Picture | None:
+        """The part of the image within the map."""
+        return self.histology.crop(*self.corners) if self.histology else None
 
     @property
     def is_line(self) -> bool:
@@ -46,17 +90,26 @@ class Section:
         """Add the section's name, if it has one."""
         return f"{plain(self.name, 20)}\n{plain(text)}" if self.name else plain(text)
 
+    def overlay(self, kept: np.ndarray) -> "Section":
+        """Keep the locations that a mask marks, to draw over the whole in the same way."""
+        part = replace(self, rows=self.rows[kept], coords=self.coords[kept], histology=None)
+        vars(part).update(spacing=self.spacing, diameter=self.diameter, corners=self.corners)
+        return part
+
     def draw(self, ax: Axes, values: np.ndarray, colors: ScalarMappable) -> None:
         """Draw a number for each row of `obs`."""
         values = values[self.rows]
         if self.is_line:
             ax.scatter(self.coords[:, 0], values, 8, colors.to_rgba(values), linewidths=0)
             ax.spines[["top", "right"]].set_visible(False)
-            ax.set_xlabel("position")
-        elif len(values) > _MOST_DOTS:
-            self._show_pixels(ax, colors.to_rgba(self._pixel_means(values[:, None])[:, :, 0]))
+            self._label_position(ax)
+            return
+        if len(values) > _MOST_DOTS:
+            self._show_pixels(ax, colors.to_rgba(self._pixel_means(values)))
         else:
             self._show_dots(ax, colors.to_rgba(values))
+        # Between red and blue, a pink stain would pass for a positive value.
+        self._frame(ax, is_grey=sum(colors.get_clim()) == 0)
 
     def draw_labels(self, ax: Axes, codes: np.ndarray, colors: np.ndarray) -> None:
         """Draw a label for each row of `obs`, given an RGBA row for each label."""
@@ -64,98 +117,133 @@ class Section:
         codes, colors = codes[self.rows], np.vstack([colors, (0.88, 0.88, 0.88, 1)])
         if self.is_line:
             ax.scatter(self.coords[:, 0], codes, 8, colors[codes], linewidths=0)
-            ax.set(xlabel="position", yticks=[])
-        elif len(codes) > _MOST_DOTS:
-            self._show_pixels(ax, np.nan_to_num(self._pixel_means(colors[codes])).clip(0, 1))
+            ax.set_yticks([])
+            self._label_position(ax)
+            return
+        if len(codes) > _MOST_DOTS:
+            means = np.dstack([self._pixel_means(channel[codes]) for channel in colors.T])
+            self._show_pixels(ax, np.nan_to_num(means).clip(0, 1))
         else:
             self._show_dots(ax, colors[codes])
+        self._frame(ax)
 
     def add_bars(self, ax: Axes, length_scale: float | None = None, symbol: str = "ℓ") -> None:
         """Add a scale bar below the map, and beside it a bar as long as `length_scale`."""
-        sides = bounding_box(self.coords)[1]
-        width = float(min(sides.max(), 2.4 * (sides[0] + 2 * self.spacing))) or 1.0
-        power = 10 ** np.floor(np.log10(width / 4))
-        round_length = power * max(step for step in (1, 2, 5) if step * power <= width / 4 * 1.001)
-        bars = [] if self.is_line else [(round_length, f"{round_length:g}", "black", 0, "left")]
-        if length_scale is not None and np.isfinite(length_scale):
-            label = f"{symbol} = {float(f'{length_scale:.2g}'):g}"
-            bars.append((length_scale, label, ORANGE, 1, "right"))
-        narrow = np.ptp(ax.get_xlim()) < 0.55 * np.ptp(ax.get_ylim()) and not self.is_line
-        for length, label, color, x, side in bars[-1 if narrow else 0 :]:
-            # A bar that would not fit under the map keeps only its label.
-            fits = length < 0.7 * np.ptp(ax.get_xlim())
-            bar = AnchoredSizeBar(
-                ax.transData,
-                length * fits,
-                label,
-                f"upper {side}",
-                pad=0.2,
-                borderpad=0,
-                sep=4,
-                frameon=False,
-                fontproperties={"size": 7},
-                bbox_to_anchor=(x, 1 if self.is_line else 0),
-                bbox_transform=ax.transAxes,
-            )
-            bar.size_bar.get_children()[0].set(edgecolor=color, linewidth=2.5 * fits)
-            ax.add_artist(bar)
+        add_scale_bars(ax, self.unit, length_scale, symbol, is_line=self.is_line)
+
+    def _label_position(self, ax: Axes) -> None:
+        ax.set_xlabel("position (µm)" if self.unit == 1 else "position")
+
+    @cached_property
+    def _box(self) -> tuple[np.ndarray, np.ndarray]:
+        return bounding_box(self.coords)
+
+    @cached_property
+    def _dots(self) -> Dots:
+        return Dots(self.coords, self.diameter)
 
     def _show_dots(self, ax: Axes, colors: np.ndarray) -> None:
-        size = 0.92 * self.spacing
-        dots = EllipseCollection(
-            size, size, 0, units="xy", offsets=self.coords, offset_transform=ax.transData
-        )
-        dots.set(facecolor=colors, linewidth=0, rasterized=len(colors) > 2000)
-        ax.add_collection(dots)
-        self._frame(ax)
+        self._dots.show(ax, colors * (1, 1, 1, self.opacity))
 
-    @property
-    def _pixel(self) -> float:
-        return max(1.5 * self.spacing, bounding_box(self.coords)[1].max() / _MOST_PIXELS)
+    @cached_property
+    def _grid(self) -> tuple[np.ndarray, tuple[int, int], np.ndarray, float]:
+        """Each location's pixel, and the shape, corner and side of the pixels."""
+        low, sides = self._box
+        side = max(1.5 * self.spacing, sides.max() / _MOST_PIXELS)
+        if lattice := self.slide.lattice:  # whole bins in each pixel, or they would beat
+            low, side = low - lattice.pitch / 2, lattice.pitch * max(side // lattice.pitch, 1)
+        x, y = ((self.coords - low) / side).astype(int).T
+        return y * (x.max() + 1) + x, (y.max() + 1, x.max() + 1), low, side
 
-    def _pixel_means(self, columns: np.ndarray) -> np.ndarray:
-        x, y = ((self.coords - bounding_box(self.coords)[0]) / self._pixel).astype(int).T
-        shape, known = (y.max() + 1, x.max() + 1), np.isfinite(columns).all(axis=1)
-        pixels = np.ravel_multi_index((y[known], x[known]), shape)
-        counts = np.bincount(pixels, minlength=shape[0] * shape[1])
-        sums = np.column_stack([np.bincount(pixels, c, len(counts)) for c in columns[known].T])
-        return (sums / np.where(counts > 0, counts, np.nan)[:, None]).reshape(*shape, -1)
+    def _pixel_means(self, values: np.ndarray) -> np.ndarray:
+        pixels, shape, _, _ = self._grid
+        known, size = np.isfinite(values), shape[0] * shape[1]
+        counts = np.bincount(pixels, known, size)
+        sums = np.bincount(pixels, np.where(known, values, 0), size)
+        return (sums / np.where(counts > 0, counts, np.nan)).reshape(shape)
 
-    def _show_pixels(self, ax: Axes, image: np.ndarray) -> None:
-        (left, top), size = bounding_box(self.coords)[0], self._pixel
-        extent = (left, left + size * image.shape[1], top + size * image.shape[0], top)
-        ax.imshow(image, extent=extent, zorder=1)
-        self._frame(ax)
+    def _show_pixels(self, ax: Axes, colors: np.ndarray) -> None:
+        _, shape, low, side = self._grid
+        pixels = np.rint(colors * (255, 255, 255, 255 * self.opacity)).astype(np.uint8)
+        Picture(pixels, low, low + side * np.array(shape[::-1]), is_smooth=False).show(ax, 1)
 
-    def _frame(self, ax: Axes) -> None:
-        factors, images = self.library.get("scalefactors", {}), self.library.get("images", {})
-        for resolution in ("lowres", "hires"):
-            factor = factors.get(f"tissue_{resolution}_scalef")
-            if factor and resolution in images:
-                image = np.asarray(images[resolution])
-                extent = (0, image.shape[1] / factor, image.shape[0] / factor, 0)
-                ax.imshow(image, extent=extent, alpha=0.6, zorder=0, cmap="gray")
-                break
-        low, sides = bounding_box(self.coords)
-        low, high = low - self.spacing, low + sides + self.spacing
+    def _frame(self, ax: Axes, *, is_grey: bool = False) -> None:
+        if self.backdrop is not None:
+            (self.backdrop.grey if is_grey else self.backdrop).show(ax, 0)
+        low, high = self.corners
         # The second axis points down, as in an image and in squidpy.
-        ax.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]), aspect="equal")
+        ax.set_xlim(low[0], high[0])
+        ax.set_ylim(high[1], low[1])
+        ax.set_aspect("equal")
         ax.set_axis_off()
 
 
-def read_tissue(adata: AnnData, params: dict[str, Any]) -> list[Section]:
-    """Return the sections, given a result's `spatial_key` and `library_key`."""
-    spatial_key = params.get("spatial_key", "spatial")
-    coords = read_coordinates(adata, spatial_key)[:, :2]
+def read_tissue(
+    adata: AnnData, params: Mapping[str, Any], image: ImageChoice = None
+) -> list[Section]:
+    """Return the sections, given a result's `spatial_key` and `library_key`.
+
+    By default each has its image if that fits; `image` forbids, demands or names one.
+    """
+    if not isinstance(image, bool | np.bool_ | str | None):
+        raise TypeError(f"`image` must be None, True, False or an image's name, not {image!r}.")
+    key = params.get("spatial_key", "spatial")
+    coords = read_coordinates(adata, key)
     codes, names = read_sections(adata, params.get("library_key"))
-    # Images line up only with the coordinates that they came with.
-    stored = adata.uns.get(spatial_key)
-    libraries = stored if isinstance(stored, dict) else {}
-    if names == [""] and len(libraries) == 1:
-        libraries = {"": next(iter(libraries.values()))}
+    # Images and the unit describe only the coordinates that they came with.
+    if key != "spatial" and np.array_equal(adata.obsm.get("spatial"), coords):
+        key = "spatial"
+    stored = adata.uns.get(key)
+    entries = stored.items() if isinstance(stored, Mapping) else ()
+    libraries = {str(name): own for name, own in entries if isinstance(own, Mapping)}
+    unit, places = positive(adata.uns.get(UNIT)) if key == "spatial" else None, array_places(adata)
+    members = [np.flatnonzero(codes == code) for code in range(len(names))]
+    matched = match_libraries(adata, names, list(libraries), members)
     sections = []
-    for code, name in enumerate(names):
-        rows, library = np.flatnonzero(codes == code), libraries.get(name)
-        library = library if isinstance(library, dict) else {}
-        sections.append(Section(name, rows, coords[rows], library))
+    for name, rows, library in zip(names, members, matched, strict=True):
+        own = coords[rows, :2]
+        slide = Slide(
+            own,
+            {} if library is None else libraries[library],
+            unit,
+            None if places is None or own.shape[1] < 2 else places[rows],
+        )
+        section = Section(name, rows, own, slide)
+        if image is None or isinstance(image, str) or image:
+            fault = _why_no_image(coords[rows], params, key, list(libraries), library)
+            section = _on_image(section, image, fault)
+        sections.append(section)
     return sections
+
+
+def _why_no_image(
+    coords: np.ndarray,
+    params: Mapping[str, Any],
+    key: str,
+    libraries: list[str],
+    library: str | None,
+) -> str | None:
+    if not libraries:
+        return f"`adata.uns[{key!r}]` holds no images for the coordinates {key!r}"
+    if library is None:
+        return f"no column of `obs` says which of the libraries {quote(libraries)} is its own"
+    if coords.shape[1] == 1 or np.ptp(coords[:, 2:], axis=0).any():
+        return "its locations do not lie in a plane"
+    if "overlay" in params.get("guesses", ()):
+        return "several samples lie on top of each other"
+    return None
+
+
+def _on_image(section: Section, image: ImageChoice, fault: str | None) -> Section:
+    if fault is None:
+        try:
+            name = image if isinstance(image, str) else None
+            return replace(section, histology=find_histology(section.slide, name))
+        except NoImageError as error:
+            fault = str(error)
+    subject = f"The section {section.name!r}" if section.name else "The tissue"
+    if image is not None:
+        raise ValueError(f"{subject} cannot be drawn on an image: {fault}. Pass `image=False`.")
+    if section.slide.library.get("images"):
+        info(f"{subject} is drawn without its image: {fault}.")
+    return section

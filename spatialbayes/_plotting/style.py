@@ -7,12 +7,16 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
-from matplotlib.transforms import Bbox
+from matplotlib.transforms import offset_copy
 
 from .._runtime.checks import check_count
+from .layout import GridLayout
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#B5B5B5"
+
+#: About the inches that a panel's labels take, across and down.
+_MARGIN = 0.7
 
 AxesLike = Axes | Sequence[Axes] | np.ndarray
 
@@ -53,11 +57,19 @@ def panels(
     n_columns = min(n_columns, count)
     n_rows = -(-count // n_columns)
     figsize = (size[0] * n_columns, size[1] * n_rows)
-    # The plain constrained layout can cut off the titles of maps, whose aspect is fixed.
-    grid = plt.subplots(n_rows, n_columns, figsize=figsize, layout="compressed", squeeze=False)[1]
-    for unused in grid.flat[count:]:
-        unused.remove()
-    return grid.ravel()[:count]
+    figure = plt.figure(figsize=figsize, layout=GridLayout())
+    # Start near the final layout, since ticks and scale bars depend on a panel's size.
+    x, y = _MARGIN / np.array(figsize) / 2
+    gaps = _MARGIN / (np.array(size) - _MARGIN)
+    grid = figure.add_gridspec(
+        n_rows, n_columns, left=x, right=1 - x, bottom=y, top=1 - y, wspace=gaps[0], hspace=gaps[1]
+    )
+    return np.array([figure.add_subplot(grid[index]) for index in range(count)], dtype=object)
+
+
+def set_title(ax: Axes, text: str, size: float = 9) -> None:
+    """Put a title at a fixed height, since Matplotlib's search for one measures every tick."""
+    ax.set_title(text, fontsize=size, y=1)
 
 
 def finish(show: bool | None, ax: AxesLike | None) -> None:
@@ -74,29 +86,35 @@ def label_points(
     ax: Axes, x: np.ndarray, y: np.ndarray, labels: Sequence[str], *, above: bool = False
 ) -> None:
     """Name points, each at the nearest spot that covers no other name or named point."""
-    ax.figure.draw_without_rendering()  # type: ignore[union-attr]
+    if not len(labels):
+        return
+    figure: Any = ax.figure.figure
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    ax.get_xlim()  # which settles the limits
+    ax.apply_aspect()
     pixels, point = ax.transData.transform(np.column_stack([x, y])), ax.figure.dpi / 72
-    taken = [Bbox([at - 2 * point, at + 2 * point]) for at in pixels]
+    taken = [np.array([at - 2 * point, at + 2 * point]) for at in pixels]
     if legend := ax.get_legend():
-        taken.append(legend.get_window_extent())
+        taken.append(legend.get_window_extent().get_points())
     angles = np.pi * np.array([0, 1, 0.25, 0.75, -0.25, -0.75, 0.5, -0.5])
     if above:
         angles = np.pi * np.array([0.5, 0.35, 0.65, 0.2, 0.8])
-    directions = np.column_stack([np.cos(angles), np.sin(angles)])
+    gaps, angles = (own.ravel() for own in np.meshgrid(np.arange(4, 80, 8), angles, indexing="ij"))
+    ways = np.column_stack([np.cos(angles), np.sin(angles)])
     for at, position, label in zip(pixels, zip(x, y, strict=True), labels, strict=True):
         half = np.array([2.6 * len(plain(label)) + 1, 5])
-        spots = [(gap, way * (half + gap)) for gap in range(4, 80, 8) for way in directions]
-        boxes = [Bbox([at + (to - half) * point, at + (to + half) * point]) for _, to in spots]
-        best = int(
-            np.argmin(
-                [
-                    box.count_overlaps(taken) + 2 * (ax.bbox.count_contains(box.corners()) < 4)
-                    for box in boxes
-                ]
-            )
+        offsets = ways * (half + gaps[:, None])
+        low, high, others = (
+            at + (offsets - half) * point,
+            at + (offsets + half) * point,
+            np.array(taken),
         )
-        taken.append(boxes[best])
-        gap, offset = spots[best]
+        overlaps = ((low[:, None] < others[:, 1]) & (high[:, None] > others[:, 0])).all(axis=2)
+        is_outside = ((low <= ax.bbox.min) | (high >= ax.bbox.max)).any(axis=1)
+        best = int(np.argmin(overlaps.sum(axis=1) + 2 * is_outside))
+        taken.append(np.array([low[best], high[best]]))
+        gap, offset = gaps[best], offsets[best]
         line = {"arrowstyle": "-", "color": "0.4", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 2}
         ax.annotate(
             plain(label),
@@ -118,16 +136,23 @@ def interval_bars(
     lower: np.ndarray,
     upper: np.ndarray,
     colors: Sequence[Any],
+    unit: str,
 ) -> None:
     """Draw named horizontal bars with intervals, the first on top."""
     rows = np.arange(len(values))
-    chart(ax).barh(rows, values, 0.75, color=colors)
+    figure: Any = ax.figure
+    chart(ax).tick_params(labelsize=8, left=False)
+    ax.barh(rows, values, 0.75, color=colors)
     ax.hlines(rows, lower, upper, "black", linewidth=1.6, zorder=3)
     ax.axvline(0, color="black", linewidth=0.6)
     ax.set_yticks(rows, [plain(label, 18) for label in labels])
     ax.set_ylim(len(values) - 0.4, -0.6)
-    ax.tick_params(labelsize=8, left=False)
     ax.spines["left"].set_visible(False)
+    ax.locator_params("x", nbins=4)
+    ax.set_xlabel(unit, fontsize=8)
+    # Labels that place themselves measure every tick again.
+    ax.xaxis.set_label_coords(0.5, 0, offset_copy(ax.transAxes, figure, y=-19, units="points"))
+    ax.yaxis.set_label_coords(0, 0.5)
 
 
 def legend_above(ax: Axes, handles: Sequence[Any] | None = None, n_columns: int = 3) -> None:

@@ -1,4 +1,4 @@
-"""A few genes' values, on a scale for looking at."""
+"""A few genes' values, corrected for depth as they were when tested."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,12 +9,17 @@ from scipy import sparse
 
 from .._data.inputs.backed import is_in_memory, rectangles
 from .._data.inputs.counts import OTHER, Reading
+from .._data.inputs.depth_terms import DETECTED, detected_genes
 from .._data.inputs.genes import find_genes
-from .._data.inputs.normalization import AS_STORED, choose_reading
-from .._data.inputs.obs import on_tissue
+from .._data.inputs.matrix import read_matrix
+from .._data.inputs.normalization import choose_reading
+from .._data.inputs.obs import on_tissue, stored_entry
 from .._data.inputs.size_factors import METHODS
 from .._data.inputs.stored import slot_names
+from .._stats.linalg import hat_basis
 from .._stats.normalization.nb_residuals import DEPTH_FLOOR
+
+_MOST_KNOTS = 8
 
 
 def shown_reading(adata: AnnData, params: Mapping[str, Any], genes: np.ndarray) -> Reading:
@@ -25,19 +30,33 @@ def shown_reading(adata: AnnData, params: Mapping[str, Any], genes: np.ndarray) 
     return choose_reading(adata, layer, params.get("transform", "auto"), genes, [])
 
 
-def columns_and_totals(reading: Reading, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return some genes' columns and the rows' totals, from one pass over the matrix."""
+def columns_and_totals(
+    reading: Reading, genes: np.ndarray, summed: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return some genes' columns, and the rows' totals over all genes or the mask `summed`."""
     stored, slot = reading.values, reading.slot
-    counted = slot.as_columns(reading.features.counted).astype(np.float32)
+    summed = reading.features.counted if summed is None else summed
+    weights = slot.as_columns(summed).astype(np.float32)
     genes = genes if slot.columns is None else slot.columns[genes]
-    values, totals = np.zeros((stored.shape[0], len(genes))), np.zeros(stored.shape[0])
+    values, totals = np.zeros((stored.shape[0], len(genes)), order="F"), np.zeros(stored.shape[0])
     for piece, row, gene in [(stored, 0, 0)] if is_in_memory(stored) else rectangles(stored):
         rows = slice(row, row + piece.shape[0])
         own = (genes >= gene) & (genes < gene + piece.shape[1])
-        columns = piece[:, genes[own] - gene]
-        values[rows, own] = columns.toarray() if sparse.issparse(columns) else columns
-        totals[rows] += piece @ counted[gene : gene + piece.shape[1]]
+        if own.any():
+            columns = piece[:, genes[own] - gene]
+            values[rows, own] = columns.toarray() if sparse.issparse(columns) else columns
+        totals[rows] += _row_sums(piece, weights[gene : gene + piece.shape[1]])
     return values, totals
+
+
+def _row_sums(piece: Any, weights: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        sums = piece @ weights
+    if np.isfinite(sums).all():
+        return sums
+    # As in the tools, a gene that holds NaN is no part of the depth.
+    usable = np.flatnonzero(np.isfinite(np.ravel(piece.sum(axis=0))))
+    return piece[:, usable] @ weights[usable]
 
 
 def display_values(
@@ -46,20 +65,65 @@ def display_values(
     """Return a column for each gene, NaN off the tissue, from a result's matrix, and a label."""
     params, positions = result["params"], find_genes(adata.var_names, genes)
     reading, tissue = shown_reading(adata, params, positions), on_tissue(adata)
-    values, totals = columns_and_totals(reading, positions)
+    summed = _depth_genes(reading, result)
+    values, totals = columns_and_totals(reading, positions, summed)
+    is_counts = reading.kind != OTHER and not (values < 0).any()
+    noun = "count" if is_counts else "value"
     values[~tissue] = np.nan
-    if params.get("transform") in AS_STORED or reading.kind == OTHER or (values < 0).any():
-        return values, "value"
-    choice = params.get("size_factors")
-    if choice in adata.obs and choice not in METHODS:
-        depth = adata.obs[choice].to_numpy(dtype=np.float64, na_value=np.nan)
-    elif choice != "none" and len(reading.slot.var) >= result["n_vars"]:
-        depth = totals
-    else:  # a subset has lost the totals
-        depth = np.ones(adata.n_obs)
-    depth = np.where(tissue, depth, 0)
-    if not np.isfinite(depth).all() or not depth.any():
-        depth = np.ones(adata.n_obs)
-    # As in the test, one count in a nearly empty spot must not outshine the pattern.
-    relative = np.maximum(depth / np.median(depth[depth > 0]), DEPTH_FLOOR)
-    return np.log1p(values / relative[:, None]), "log(1 + count)"
+    if "none" in (params.get("transform"), params.get("size_factors")):
+        return values, noun
+    depth = _tested_depth(adata, reading, result, None if summed is None else totals)
+    if depth is None or not (known := tissue & (depth > 0)).any():
+        return values, f"{noun}, depth not removed"
+    if not is_counts:
+        return _regressed(values, depth, known), "value, depth removed"
+    # No logarithm: its mean would rise with depth, and a sparse gene would show the tissue's.
+    relative = np.where(known, depth, 0) / np.median(depth[known])
+    # As in the test, one count in a nearly empty location must not outshine the pattern.
+    values /= np.maximum(relative, DEPTH_FLOOR)[:, None]
+    return values, "count at median depth"
+
+
+def _depth_genes(reading: Reading, result: Mapping[str, Any]) -> np.ndarray | None:
+    """Mark the genes whose total was the depth, unless a subset has lost some."""
+    names, counted = reading.slot.var.index, reading.features.counted
+    if "depth_genes" in result:
+        summed = names.isin(result["depth_genes"])
+        if summed.sum() == len(result["depth_genes"]):
+            return summed
+    return counted if len(names) >= result["n_vars"] else None
+
+
+def _tested_depth(
+    adata: AnnData, reading: Reading, result: Mapping[str, Any], totals: np.ndarray | None
+) -> np.ndarray | None:
+    """Return the depth that the tool used, or else the nearest that `adata` still has."""
+    choice = result["params"].get("size_factors")
+    # The count model keeps the size factors that it fitted.
+    keys = (key for key in adata.uns if stored_entry(adata, key, "stamp") == result["stamp"])
+    names = [f"{key}_size_factor" for key in keys] + [choice] * (choice not in METHODS)
+    if name := next((name for name in names if name in adata.obs), None):
+        return _column(adata, name)
+    if choice == DETECTED:
+        found = detected_genes(read_matrix(adata, reading, None), None)
+        return None if found is None else found.values
+    if totals is not None and reading.kind != OTHER:
+        return totals
+    # A total that is not whole was taken after a normalisation.
+    stated = _column(adata, "total_counts") if "total_counts" in adata.obs else None
+    return None if stated is None or (stated % 1).any() else stated
+
+
+def _column(adata: AnnData, name: str) -> np.ndarray:
+    values = adata.obs[name].to_numpy(dtype=np.float64, na_value=np.nan)
+    return np.where(np.isfinite(values), values, 0)
+
+
+def _regressed(values: np.ndarray, depth: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Remove a spline of log depth from each column, and keep its mean."""
+    log_depth, own = np.log(depth[known]), values[known]
+    count = int(np.clip(min(len(own) ** 0.25, len(own) // 10), 1, _MOST_KNOTS))
+    low, high = np.quantile(log_depth, [0.01, 0.99])
+    basis = hat_basis(log_depth, np.linspace(low, high, count + 1)[1:-1])
+    values[known] = own - basis @ (np.linalg.pinv(basis) @ own) + own.mean(axis=0)
+    return values

@@ -58,6 +58,9 @@ n_columns
     Panels in each row of the figure.
 cmap
     A Matplotlib colour map.
+image
+    The histology image under the maps; by default each section's own, where it fits the
+    coordinates. False hides it, True demands it, and a name such as ``"lowres"`` picks one.
 ax
     The axes to draw on; by default those of a new figure.
 ax:panels

@@ -12,7 +12,7 @@ from .. import get
 from .._data.inputs.genes import find_genes
 from .._data.results.read import read_result
 from .._plotting.maps import Map, color_scale, draw_maps
-from .._plotting.sections import read_tissue
+from .._plotting.sections import ImageChoice, read_tissue
 from .._plotting.style import (
     BLUE,
     GREEN,
@@ -92,6 +92,7 @@ def denoised_expression(
     n_genes: int = 4,
     n_columns: int = 4,
     cmap: str = "viridis",
+    image: ImageChoice = None,
     ax: AxesLike | None = None,
     show: bool | None = None,
 ) -> np.ndarray:
@@ -108,6 +109,7 @@ def denoised_expression(
         How many to show by default.
     {n_columns}
     {cmap}
+    {image}
     {ax:panels}
     {show}
 
@@ -127,17 +129,17 @@ def denoised_expression(
     names = list(table.index[:n_genes]) if genes is None else as_names(genes)
     if not names:
         raise ValueError("There is no gene to show. Name at least one in `genes`.")
-    sections = read_tissue(adata, result["params"])
+    sections = read_tissue(adata, result["params"], image)
     check_maps(2 * len(names), sections)
-    smooth = np.log1p(get.denoised_expression(adata, names, key=key).to_numpy())
-    params = {**result["params"], "size_factors": f"{key}_size_factor"}
-    raw, unit = display_values(adata, names, result | {"params": params})
+    smooth, depth = get.denoised_expression(adata, names, key=key), adata.obs[f"{key}_size_factor"]
+    smooth = smooth.to_numpy() * depth[depth > 0].median()
+    raw, unit = display_values(adata, names, result)
     maps = []
     for fit, counts, fitted in zip(table.loc[names].itertuples(), raw.T, smooth.T, strict=True):
         colors = color_scale(np.r_[counts, fitted], cmap)
         caption = "no result" if np.isnan(fit.ppi) else f"denoised, P(spatial) = {fit.ppi:.2f}"
         length = fit.length_scale if fit.selected else None
-        maps.append(Map(fit.Index, counts, colors, unit, "counts"))
+        maps.append(Map(fit.Index, counts, colors, unit, "observed"))
         maps.append(Map(fit.Index, fitted, colors, unit, caption, length))
     return draw_maps(sections, maps, n_columns, ax, show)
 
@@ -148,6 +150,7 @@ def zero_inflation(
     *,
     key: str = "boost_gp",
     cmap: str = "magma",
+    image: ImageChoice = None,
     ax: AxesLike | None = None,
     show: bool | None = None,
 ) -> np.ndarray:
@@ -159,6 +162,7 @@ def zero_inflation(
         After :func:`spatialbayes.tl.boost_gp`.
     {key}
     {cmap}
+    {image}
     {ax:panels}
     {show}
 
@@ -179,7 +183,7 @@ def zero_inflation(
     # From zero, so that differences too small to matter do not look like a pattern.
     colors.set_clim(0, max(np.nanpercentile(shares, 99), 0.1))
     item = Map("Extra zeros", shares, colors, "share", f"mean {np.nanmean(shares):.1%}")
-    return draw_maps(read_tissue(adata, params), [item], 4, ax, show, zoom=1.5)
+    return draw_maps(read_tissue(adata, params, image), [item], 4, ax, show, zoom=1.5)
 
 
 @documented

@@ -1,6 +1,5 @@
 """Spatial genes within cell types."""
 
-from dataclasses import replace
 from textwrap import fill
 
 import numpy as np
@@ -13,9 +12,20 @@ from .. import get
 from .._data.inputs.genes import find_genes
 from .._data.inputs.obs import on_tissue
 from .._data.results.read import read_result
-from .._plotting.maps import add_color_bar, color_scale, map_panels
-from .._plotting.sections import Section, read_tissue
-from .._plotting.style import BLUE, GREY, AxesLike, chart, finish, legend_above, panels, plain
+from .._plotting.bars import add_color_bar
+from .._plotting.maps import color_scale, map_panels
+from .._plotting.sections import ImageChoice, read_tissue
+from .._plotting.style import (
+    BLUE,
+    GREY,
+    AxesLike,
+    chart,
+    finish,
+    legend_above,
+    panels,
+    plain,
+    set_title,
+)
 from .._plotting.values import display_values
 from .._runtime.checks import check_count, check_probability
 from .._runtime.docstrings import documented
@@ -115,14 +125,6 @@ def _tested(adata: AnnData, key: str) -> pd.DataFrame:
     return table
 
 
-def _part(section: Section, chosen: np.ndarray) -> Section:
-    """Keep some of a section's locations, and the size of its dots."""
-    kept = chosen[section.rows]
-    part = replace(section, rows=section.rows[kept], coords=section.coords[kept], library={})
-    vars(part)["spacing"] = section.spacing
-    return part
-
-
 @documented
 def cell_type_gene(
     adata: AnnData,
@@ -132,13 +134,14 @@ def cell_type_gene(
     key: str = "cell_type_spatial_de",
     n_columns: int = 4,
     cmap: str = "viridis",
+    image: ImageChoice = None,
     ax: AxesLike | None = None,
     show: bool | None = None,
 ) -> np.ndarray:
     """Map one gene within one cell type, with the other cells in grey.
 
-    Counts are log(1 + count) at the median depth, spill-over included. Of spots, those with more
-    than the type's mean proportion are coloured.
+    Counts are scaled to the median depth, spill-over included. Of spots, those with more than
+    the type's mean proportion are coloured.
 
     Parameters
     ----------
@@ -149,6 +152,7 @@ def cell_type_gene(
     {key}
     {n_columns}
     {cmap}
+    {image}
     {ax:panels}
     {show}
 
@@ -173,7 +177,7 @@ def cell_type_gene(
     pair, params = table.iloc[0], result["params"]
     chosen = type_members(adata, params["cell_type_key"], pair["cell_type"]) & on_tissue(adata)
     values, unit = display_values(adata, [pair["gene"]], result)
-    sections, colors = read_tissue(adata, params), color_scale(values[chosen, 0], cmap)
+    sections, colors = read_tissue(adata, params, image), color_scale(values[chosen, 0], cmap)
     axes = map_panels(sections, 1, n_columns, ax, 1.5 if len(sections) == 1 else 1)[0]
     caption = f"FSV {pair['fsv']:.2g}, q = {pair['qval']:.2g}"
     caption = caption if pair["status"] == "ok" else "not tested"
@@ -183,11 +187,11 @@ def cell_type_gene(
         section.draw_labels(own, np.full(adata.n_obs, -1), np.empty((0, 4)))
         frame = {"xlim": own.get_xlim()} | ({} if section.is_line else {"ylim": own.get_ylim()})
         if chosen[section.rows].any():
-            _part(section, chosen).draw(own, values[:, 0], colors)
+            section.overlay(chosen[section.rows]).draw(own, values[:, 0], colors)
         own.set(**frame)
         section.add_bars(own, pair["length_scale"])
         name = fill(section.name, 14, max_lines=2)
-        own.set_title(plain(name) if is_shared else f"{plain(name)}\n{title}".strip(), fontsize=9)
+        set_title(own, plain(name) if is_shared else f"{plain(name)}\n{title}".strip())
     if is_shared:
         axes[0].figure.suptitle(title, fontsize=9)
     add_color_bar(axes[-1], colors, unit)

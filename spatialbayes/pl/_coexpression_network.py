@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from .. import get
+from .._plotting.bars import add_color_bar
 from .._plotting.style import (
     BLUE,
     GREY,
@@ -20,6 +21,7 @@ from .._plotting.style import (
     finish,
     label_points,
     legend_above,
+    panels,
     plain,
 )
 from .._runtime.checks import check_choice
@@ -73,14 +75,14 @@ def gene_correlations(
     matrix[pairs] = matrix[pairs[::-1]] = values
     order = leaves_list(linkage(1 - values, "average"))
     side, limit = np.clip(2.5 + 0.11 * len(genes), 4, 10), max(np.abs(values).max(), 0.1)
-    axes = chart(ax, (side + 1, side))
+    axes = chart(panels(ax, 1, 1, (side + 0.6, side))[0])
     image = axes.imshow(matrix[np.ix_(order, order)], cmap="RdBu_r", vmin=-limit, vmax=limit)
     names = [plain(gene, 16) for gene in genes[order]] if len(genes) <= _MOST_NAMES else []
     axes.set_xticks(range(len(names)), names, rotation=90)
     axes.set_yticks(range(len(names)), names)
     axes.tick_params(labelsize=7, length=0)
     axes.spines[:].set_visible(False)
-    axes.figure.colorbar(image, ax=axes, shrink=0.5, label=kind.replace("_", " "))
+    add_color_bar(axes, image, kind.replace("_", " "))
     finish(show, ax)
     return axes
 

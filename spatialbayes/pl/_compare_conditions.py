@@ -9,10 +9,21 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from .._data.inputs.genes import find_genes
-from .._plotting.maps import add_color_bar, color_scale, panel_size
+from .._plotting.bars import add_color_bar
+from .._plotting.maps import color_scale, panel_size
 from .._plotting.replicates import draw_replicates
-from .._plotting.sections import Section, read_tissue
-from .._plotting.style import GREY, RED, AxesLike, chart, finish, label_points, panels, plain
+from .._plotting.sections import ImageChoice, Section, read_tissue
+from .._plotting.style import (
+    GREY,
+    RED,
+    AxesLike,
+    chart,
+    finish,
+    label_points,
+    panels,
+    plain,
+    set_title,
+)
 from .._plotting.values import display_values
 from .._runtime.checks import check_choice, check_count, check_probability
 from .._runtime.docstrings import documented
@@ -188,12 +199,14 @@ def condition_profile(
     return own
 
 
-def _sample_sections(adata: AnnData, answer: StoredAnswer) -> list[list[Section]]:
+def _sample_sections(
+    adata: AnnData, answer: StoredAnswer, image: ImageChoice
+) -> list[list[Section]]:
     """Return each sample's largest section, in a list for each condition."""
     params, samples = answer.result["params"], answer.result["samples"]
     labels = adata.obs[[params["replicate_key"], params["condition_key"]]].reset_index(drop=True)
     found: dict[tuple[str, str], Section] = {}
-    for section in read_tissue(adata, params):
+    for section in read_tissue(adata, params, image):
         own = labels.iloc[section.rows]
         keys = [own.iloc[:, 0].to_numpy(), own.iloc[:, 1].to_numpy()]
         for (replicate, condition), part in own.groupby(keys).indices.items():
@@ -222,12 +235,13 @@ def condition_maps(
     key: str = "compare_conditions",
     n_columns: int = 5,
     cmap: str = "viridis",
+    image: ImageChoice = None,
     ax: AxesLike | None = None,
     show: bool | None = None,
 ) -> np.ndarray:
     """Map one gene in every sample, on one colour scale, with each condition in its own rows.
 
-    A sample is shown by its largest section, as log(1 + count) at the cohort's median depth.
+    A sample is shown by its largest section, with its counts scaled to the cohort's median depth.
 
     Parameters
     ----------
@@ -238,6 +252,7 @@ def condition_maps(
     {key}
     {n_columns}
     {cmap}
+    {image}
     {ax:panels}
     {show}
 
@@ -257,7 +272,7 @@ def condition_maps(
     answer = read_answer(adata, key, None)
     if gene is None and answer.test == "abundance":
         raise ValueError("No gene was compared, so name the `gene` to map.")
-    gene, rows = _leading_gene(adata, answer, gene), _sample_sections(adata, answer)
+    gene, rows = _leading_gene(adata, answer, gene), _sample_sections(adata, answer, image)
     values, unit = display_values(adata, [gene], answer.result)
     sections = [section for row in rows for section in row]
     colors = color_scale(np.hstack([values[section.rows, 0] for section in sections]), cmap)
@@ -271,7 +286,7 @@ def condition_maps(
     for section, own in zip(sections, axes := grid[used], strict=True):
         section.draw(own, values[:, 0], colors)
         section.add_bars(own)
-        own.set_title(section.name, fontsize=9)
+        set_title(own, section.name)
     add_color_bar(axes[min(n_columns, len(rows[0])) - 1], colors, f"{plain(gene)}, {unit}")
     finish(show, ax)
     return axes

@@ -9,7 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from .. import get
-from .._plotting.maps import add_color_bar
+from .._plotting.bars import add_color_bar
 from .._plotting.style import chart, finish, plain
 from .._runtime.checks import check_count
 from .._runtime.docstrings import documented

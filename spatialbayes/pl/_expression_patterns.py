@@ -8,7 +8,7 @@ from anndata import AnnData
 from .. import get
 from .._data.results.read import read_result
 from .._plotting.maps import Map, color_scale, draw_maps
-from .._plotting.sections import read_tissue
+from .._plotting.sections import ImageChoice, read_tissue
 from .._plotting.style import AxesLike, chosen_numbers, plain
 from .._plotting.values import display_values
 from .._runtime.checks import check_count
@@ -23,6 +23,7 @@ def expression_patterns(
     *,
     key: str = "expression_patterns",
     n_genes: int = 3,
+    image: ImageChoice = None,
     ax: AxesLike | None = None,
     show: bool | None = None,
 ) -> np.ndarray:
@@ -37,6 +38,7 @@ def expression_patterns(
     {key}
     n_genes
         Genes for each pattern, as far as the smallest has them. With 0 they are only named.
+    {image}
     {ax:panels}
     {show}
 
@@ -57,7 +59,7 @@ def expression_patterns(
     chosen = chosen_numbers("patterns", patterns, means.shape[1])
     members = {k: table["correlation"][table["pattern"] == str(k)] for k in chosen}
     n_genes, maps = min(n_genes, *map(len, members.values())), []
-    sections = read_tissue(adata, result["params"])
+    sections = read_tissue(adata, result["params"], image)
     check_maps(len(chosen) * (1 + n_genes), sections)
     for k, genes in members.items():
         caption = "" if n_genes else ", ".join(plain(name, 10) for name in genes.index[:3])

@@ -1,7 +1,6 @@
 """The correlation between cells, and their clusters."""
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -14,12 +13,14 @@ from .._data.inputs.obs import find_locations
 from .._data.results.labels import palette
 from .._data.results.read import read_result
 from .._plotting.maps import Map, draw_clusters, draw_maps, map_panels
-from .._plotting.sections import read_tissue
+from .._plotting.sections import ImageChoice, read_tissue
 from .._plotting.style import BLUE, ORANGE, AxesLike, chart, finish, legend_above, panels, plain
 from .._runtime.docstrings import documented
 from .._tools.joint_covariance.results import TOOL, read_cell_covariance
 
-_SAMPLED_CELLS, _DISTANCE_BINS = 48, 25
+#: Each sampled cell costs a solve over all cells, so a large tissue samples fewer.
+_MOST_PAIRS, _SAMPLED_CELLS = 1_000_000, (16, 48)
+_DISTANCE_BINS, _PAIRS_PER_BIN = 25, 5000
 
 
 @documented
@@ -55,27 +56,41 @@ def correlation_by_distance(
     params, rows = stored.result["params"], stored.rows
     coords = read_coordinates(adata, params["spatial_key"])
     codes = read_sections(adata, params.get("library_key"))[0]
-    chosen = rows[:: -(-len(rows) // _SAMPLED_CELLS)]
+    units = [section.unit for section in read_tissue(adata, params, image=False)]
+    if all(units):
+        coords = coords * np.array(units)[codes, None]
+    count = int(np.clip(_MOST_PAIRS // len(rows), *_SAMPLED_CELLS))
+    chosen = rows[:: -(-len(rows) // count)]
     distances, values = [], []
     for cell, column in zip(chosen, stored.correlations(chosen).T, strict=True):
-        others = rows[(codes[rows] == codes[cell]) & (rows != cell)]
-        distances.append(np.linalg.norm(coords[others] - coords[cell], axis=1))
+        distance = np.sqrt(sum((axis - axis[cell]) ** 2 for axis in coords.T))
+        others = (codes == codes[cell]) & (distance > 0) & np.isfinite(column)
+        distances.append(distance[others])
         values.append(column[others])
-    pairs = pd.DataFrame({"distance": np.concatenate(distances), "value": np.concatenate(values)})
-    pairs = pairs[pairs["distance"] > 0]
-    bins = pairs.groupby(pd.cut(np.log(pairs["distance"]), _DISTANCE_BINS), observed=True)
-    x, enough = bins["distance"].median(), bins.size() >= min(10, bins.size().max())
-    low, middle, high = (bins["value"].quantile(share)[enough] for share in (0.05, 0.5, 0.95))
+    x, low, middle, high = _binned_quantiles(np.concatenate(distances), np.concatenate(values))
     axes = chart(ax)
-    axes.fill_between(x[enough], low, high, color=BLUE, alpha=0.2, lw=0, label="90% of pairs")
-    axes.plot(x[enough], middle, color=BLUE, label="median")
+    axes.fill_between(x, low, high, color=BLUE, alpha=0.2, lw=0, label="90% of pairs")
+    axes.plot(x, middle, color=BLUE, label="median")
     axes.axhline(0, color="0.3", linewidth=0.7)
-    axes.set(xscale="log", xlabel="distance", ylabel="correlation between cells")
+    axes.set(
+        xscale="log", xlabel="distance" + " (µm)" * all(units), ylabel="correlation between cells"
+    )
     axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
     axes.xaxis.set_major_formatter("{x:g}")
     legend_above(axes)
     finish(show, ax)
     return axes
+
+
+def _binned_quantiles(distances: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the median distance and three quantiles of the values, for bins of log distance."""
+    logs = np.log(distances)
+    bins = ((logs - logs.min()) * (_DISTANCE_BINS - 1e-6) / (np.ptp(logs) or 1)).astype(np.int8)
+    sizes, found = np.bincount(bins), []
+    for k in np.flatnonzero(sizes >= min(10, sizes.max())):
+        own = np.flatnonzero(bins == k)[:: max(1, sizes[k] // _PAIRS_PER_BIN)]
+        found.append([np.median(distances[own]), *np.quantile(values[own], [0.05, 0.5, 0.95])])
+    return np.transpose(found)
 
 
 @documented
@@ -84,6 +99,7 @@ def cell_correlations(
     cell: str | int | None = None,
     *,
     key: str = "joint_covariance",
+    image: ImageChoice = None,
     ax: AxesLike | None = None,
     show: bool | None = None,
 ) -> np.ndarray:
@@ -96,6 +112,7 @@ def cell_correlations(
     cell
         Its name or position; by default the cell at the centre of the first section.
     {key}
+    {image}
     {ax:panels}
     {show}
 
@@ -117,7 +134,7 @@ def cell_correlations(
         else int(find_locations(adata, cell)[0])
     )
     values = get.cell_correlations(adata, row, key=key).to_numpy()[0]
-    (section,) = (part for part in read_tissue(adata, params) if row in part.rows)
+    (section,) = (part for part in read_tissue(adata, params, image) if row in part.rows)
     limit = max(np.abs(np.nan_to_num(np.delete(values, row))).max(), 0.05)
     colors = ScalarMappable(Normalize(-limit, limit), "coolwarm")
     item = Map(f"Cell {adata.obs_names[row]}", values, colors, "correlation")
@@ -135,6 +152,7 @@ def covariance_clusters(
     adata: AnnData,
     *,
     key: str = "covariance_clusters",
+    image: ImageChoice = None,
     ax: AxesLike | None = None,
     show: bool | None = None,
 ) -> np.ndarray:
@@ -146,6 +164,7 @@ def covariance_clusters(
         After :func:`spatialbayes.tl.covariance_clusters`.
     key
         The tool's `key_added`. Colours come from ``uns[key + "_colors"]``.
+    {image}
     {ax:panels}
     {show}
 
@@ -160,7 +179,9 @@ def covariance_clusters(
     >>> sb.tl.covariance_clusters(adata, n_clusters=3)
     >>> axes = sb.pl.covariance_clusters(adata)
     """
-    sections = read_tissue(adata, read_result(adata, key, "tl.covariance_clusters")["params"])
+    sections = read_tissue(
+        adata, read_result(adata, key, "tl.covariance_clusters")["params"], image
+    )
     (axes,) = map_panels(sections, 1, 4, ax, zoom=1.6 if len(sections) == 1 else 1.2)
     draw_clusters(adata, key, sections, axes, "Clusters")
     finish(show, ax)

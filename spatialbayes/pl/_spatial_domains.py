@@ -10,8 +10,8 @@ from .. import get
 from .._data.results.labels import palette
 from .._data.results.read import read_result
 from .._plotting.maps import Map, cluster_colors, draw_labels, draw_map, map_panels
-from .._plotting.sections import read_tissue
-from .._plotting.style import GREY, AxesLike, finish, interval_bars, panels, plain
+from .._plotting.sections import ImageChoice, read_tissue
+from .._plotting.style import GREY, AxesLike, finish, interval_bars, panels, plain, set_title
 from .._runtime.docstrings import documented
 from ._costs import check_rows
 
@@ -23,6 +23,7 @@ def spatial_domains(
     key: str = "spatial_domains",
     n_domains: int | None = None,
     uncertainty: bool = True,
+    image: ImageChoice = None,
     ax: AxesLike | None = None,
     show: bool | None = None,
 ) -> np.ndarray:
@@ -38,6 +39,7 @@ def spatial_domains(
         Show a coarser or finer partition instead, from :func:`spatialbayes.get.spatial_domains`.
     uncertainty
         Whether to show the second map, which only the fitted partition has.
+    {image}
     {ax:panels}
     {show}
 
@@ -54,7 +56,7 @@ def spatial_domains(
     """
     params = read_result(adata, key, "tl.spatial_domains")["params"]
     sections, labels = (
-        read_tissue(adata, params),
+        read_tissue(adata, params, image),
         pd.Categorical(get.spatial_domains(adata, n_domains, key=key)),
     )
     colors = cluster_colors(adata, key)
@@ -123,9 +125,10 @@ def domain_markers(
     axes = panels(ax, len(groups), n_columns, (2.6, 0.9 + 0.2 * groups.size().max()))
     for (domain, top), panel in zip(groups, axes, strict=True):
         effect, lower, upper = (top[name].to_numpy() for name in ("effect", "lower", "upper"))
-        interval_bars(panel, top["gene"], effect, lower, upper, [colors.get(domain, GREY)])
+        interval_bars(
+            panel, top["gene"], effect, lower, upper, [colors.get(domain, GREY)], "spatial effect"
+        )
         panel.hlines(np.arange(len(top)), top["spread_lower"], top["spread_upper"], "0.45", lw=0.7)
-        panel.set_title(f"Domain {plain(domain)}", fontsize=9)
-        panel.set_xlabel("spatial effect", fontsize=8)
+        set_title(panel, f"Domain {plain(domain)}")
     finish(show, ax)
     return axes

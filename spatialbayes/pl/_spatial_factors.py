@@ -9,8 +9,17 @@ from scipy import stats
 from .. import get
 from .._data.results.read import read_result
 from .._plotting.maps import Map, color_scale, draw_maps
-from .._plotting.sections import read_tissue
-from .._plotting.style import BLUE, RED, AxesLike, chosen_numbers, finish, interval_bars, panels
+from .._plotting.sections import ImageChoice, read_tissue
+from .._plotting.style import (
+    BLUE,
+    RED,
+    AxesLike,
+    chosen_numbers,
+    finish,
+    interval_bars,
+    panels,
+    set_title,
+)
 from .._runtime.checks import check_count
 from .._runtime.docstrings import documented
 from ._costs import check_rows
@@ -24,6 +33,7 @@ def spatial_factors(
     key: str = "spatial_factors",
     uncertainty: bool = True,
     n_columns: int = 4,
+    image: ImageChoice = None,
     ax: AxesLike | None = None,
     show: bool | None = None,
 ) -> np.ndarray:
@@ -39,6 +49,7 @@ def spatial_factors(
     uncertainty
         Whether to show the standard deviations.
     {n_columns}
+    {image}
     {ax:panels}
     {show}
 
@@ -63,7 +74,7 @@ def spatial_factors(
         if uncertainty:
             colors = color_scale(sd, "cividis")
             maps.append(Map(f"Factor {k}", sd, colors, "standard deviation", "uncertainty"))
-    return draw_maps(read_tissue(adata, result["params"]), maps, n_columns, ax, show)
+    return draw_maps(read_tissue(adata, result["params"], image), maps, n_columns, ax, show)
 
 
 @documented
@@ -113,8 +124,9 @@ def factor_loadings(
         top = table[table["factor"] == k].head(n_genes).sort_values("loading", ascending=False)
         loading, half = top["loading"].to_numpy(), stats.norm.ppf(0.95) * top["sd"].to_numpy()
         colors = list(np.where(loading > 0, RED, BLUE))
-        interval_bars(panel, top["gene"], loading, loading - half, loading + half, colors)
-        panel.set_title(f"Factor {k}", fontsize=9)
-        panel.set_xlabel("loading", fontsize=8)
+        interval_bars(
+            panel, top["gene"], loading, loading - half, loading + half, colors, "loading"
+        )
+        set_title(panel, f"Factor {k}")
     finish(show, ax)
     return axes

@@ -8,7 +8,7 @@ from anndata import AnnData
 from .. import get
 from .._data.results.read import read_result
 from .._plotting.maps import Map, color_scale, draw_maps
-from .._plotting.sections import read_tissue
+from .._plotting.sections import ImageChoice, read_tissue
 from .._plotting.style import AxesLike
 from .._plotting.values import display_values
 from .._runtime.checks import as_names, check_count
@@ -25,13 +25,14 @@ def spatial_genes(
     n_genes: int = 12,
     n_columns: int = 4,
     cmap: str = "viridis",
+    image: ImageChoice = None,
     ax: AxesLike | None = None,
     show: bool | None = None,
 ) -> np.ndarray:
     """Map genes over the tissue, each with a scale bar and its fitted length scale (orange).
 
-    Counts are shown as log(1 + count) at the median depth, other values as they are. Several
-    sections stand side by side; a volume is seen along its third axis.
+    Values are corrected for depth as in the test; see :doc:`/plots`. Several sections
+    stand side by side; a volume is seen along its third axis.
 
     Parameters
     ----------
@@ -44,6 +45,7 @@ def spatial_genes(
         How many to show by default.
     {n_columns}
     {cmap}
+    {image}
     {ax:panels}
     {show}
 
@@ -64,7 +66,7 @@ def spatial_genes(
     names = list(table.index[:n_genes]) if genes is None else as_names(genes)
     if not names:
         raise ValueError("There is no gene to show. Name at least one in `genes`.")
-    sections = read_tissue(adata, result["params"])
+    sections = read_tissue(adata, result["params"], image)
     check_maps(len(names), sections)
     values, unit = display_values(adata, names, result)
     maps = [

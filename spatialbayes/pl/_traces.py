@@ -6,7 +6,7 @@ from anndata import AnnData
 from .. import get
 from .._data.results.draws import read_sampled
 from .._data.results.labels import palette
-from .._plotting.style import AxesLike, chart, finish, panels, plain
+from .._plotting.style import AxesLike, chart, finish, panels, plain, set_title
 from .._runtime.docstrings import documented
 
 
@@ -56,7 +56,7 @@ def traces(
                 chart(panel).plot(chain, color=color, linewidth=0.5, alpha=0.8)
             where = ", ".join(plain(entry[axis].item(), 14) for axis in draws[name].dims[2:])
             title = f"{kind}: {name}[{where}], R-hat {rhat[index]:.2f}, ESS {ess[index]:.0f}"
-            panel.set_title(title, fontsize=8)
+            set_title(panel, title, 8)
             panel.tick_params(labelsize=7)
     for panel in axes[-2:]:
         panel.set_xlabel("draw", fontsize=8)

@@ -1,3 +1,5 @@
+from io import BytesIO
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ from helpers import make
 from numpy.testing import assert_allclose
 
 import spatialbayes as sb
+from spatialbayes._plotting.layout import render_png
 from spatialbayes._plotting.maps import Map, color_scale, draw_maps
 from spatialbayes._plotting.sections import read_tissue
 
@@ -66,3 +69,24 @@ def test_titles_of_wide_sections_stay_inside_the_figure(shared, zoom):
     figure = draw_maps(sections, [item], 4, None, False, zoom)[0].figure
     figure.canvas.draw()
     assert figure.bbox_inches.count_contains(figure.get_tightbbox().corners()) == 4
+
+
+@pytest.mark.parametrize("titled", [False, True])
+def test_panels_neither_overlap_nor_leave_the_figure(tissue, titled):
+    tissue.var_names = [f"a long gene name {number}" for number in range(40)]
+    sb.tl.spatial_domains(tissue, n_domains=3)
+    for plot in (sb.pl.spatial_factors, sb.pl.factor_loadings, sb.pl.spatial_domains):
+        figure = plot(tissue)[0].figure
+        extra = [figure.suptitle("The user's title")] if titled else []
+        figure.canvas.draw()
+        boxes = [artist.get_tightbbox() for artist in (*figure.axes, *extra)]
+        assert all(figure.bbox.count_contains(box.corners()) == 4 for box in boxes)
+        assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_drawing_once_gives_what_savefig_does(tissue):
+    sb.tl.spatial_de(tissue)
+    first, second = (sb.pl.spatial_genes(tissue, n_genes=3)[0].figure for _ in range(2))
+    first.savefig(file := BytesIO(), dpi=140)
+    found = plt.imread(BytesIO(render_png(second, 140)))
+    assert_allclose(found, plt.imread(BytesIO(file.getvalue()))[:, :, :3])

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from anndata import AnnData
 
-from ..._data.inputs.expression import Filters, Source, read_expression
+from ..._data.inputs.expression import Expression, Filters, Source, read_expression
 from ..._data.inputs.genes import select_genes
 from ..._data.results.write import Slots, record
 from ..._runtime.messages import info
@@ -60,12 +60,21 @@ def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | 
         shuffled_log10_pval=shuffled / np.log(10),
         length_scales=model.length_scales,
         n_locations=len(expression.locations),
+        depth_genes=_depth_genes(expression),
         score_stamp=score_stamp(expression) if by_score else None,
         **calibration,
     )
     columns = ["spatially_variable" if key == "spatial_de" else f"{key}_spatially_variable"]
     columns += [] if "spatial_de" in adata.uns else ["spatially_variable"]
     return {"uns": {key: result}, "var": dict.fromkeys(columns, variable)}
+
+
+def _depth_genes(expression: Expression) -> np.ndarray | None:
+    """Name the genes of a robust total, so that maps can divide by the same."""
+    depth = expression.depth
+    if depth is None or depth.method != "robust":
+        return None
+    return np.array(expression.matrix.names[depth.reference], dtype=object)
 
 
 def _choose_method(method: str, sizes: list[int]) -> Literal["exact", "vecchia"]:
