@@ -57,7 +57,9 @@ class GridLayout(ConstrainedLayoutEngine):
             size = np.array([offered[axis][at] for axis, at in enumerate(cell)])
             if (aspect := ax.get_aspect()) != "auto":
                 shape = np.array([1, aspect * ax.get_data_ratio()])
-                size = shape * min(size / shape)
+                # A narrow map keeps the room for its title.
+                title = min(size[0], ax.title.get_window_extent().width)
+                size = np.maximum(shape * min(size / shape), (title, 0))
             for axis, at in enumerate(cell):
                 sizes[axis][at] = max(sizes[axis][at], size[axis])
         starts = [

@@ -90,3 +90,13 @@ def test_drawing_once_gives_what_savefig_does(tissue):
     first.savefig(file := BytesIO(), dpi=140)
     found = plt.imread(BytesIO(render_png(second, 140)))
     assert_allclose(found, plt.imread(BytesIO(file.getvalue()))[:, :, :3])
+
+
+def test_titles_of_narrow_maps_do_not_touch():
+    adata = make(np.ones((200, 1)), np.random.default_rng(0).random((200, 2)) * (1, 30))
+    values = np.arange(200.0)
+    item = Map("Gene", values, color_scale(values, "viridis"), caption="FSV 0.55, q = 1.2e-100")
+    axes = draw_maps(read_tissue(adata, {}), [item] * 3, 4, None, False)
+    axes[0].figure.canvas.draw()
+    boxes = [ax.title.get_window_extent() for ax in axes]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
