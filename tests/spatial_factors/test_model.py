@@ -8,14 +8,17 @@ from numpy.testing import assert_allclose
 from scipy import linalg, sparse, stats
 from scipy.spatial import distance
 
+import spatialbayes as sb
 from spatialbayes import vecchia
 from spatialbayes._compute.blocks import as_block
 from spatialbayes._compute.sparse_low_rank import SparsePlusLowRank
 from spatialbayes._data.inputs.expression import Filters, Source, read_expression
 from spatialbayes._data.inputs.sparse_values import latent_field_data
 from spatialbayes.models.spatial_factors import Kriging, MatrixNormal, Settings
+from spatialbayes.models.spatial_factors.autocorrelation import _principal_components
 from spatialbayes.models.spatial_factors.em import ExpectationMaximization
 from spatialbayes.models.spatial_factors.fit import build_model, build_sampler, choose_start
+from spatialbayes.models.spatial_factors.initialize import ScaledResiduals
 from spatialbayes.vecchia.graph import localized
 from spatialbayes.vecchia.latent.data import LatentFieldData
 from spatialbayes.vecchia.latent.solver import NUGGET
@@ -187,3 +190,15 @@ def test_sparse_and_dense_responses_equal_the_plain_matrix(form):
     assert_allclose(found.times(right), plain @ right, atol=1e-4)
     assert_allclose(found.transposed_times(left), plain.T @ left, atol=1e-3)
     assert_allclose(found.combined(sparse.csr_array(left.T)), left.T @ plain, atol=1e-9)
+
+
+@pytest.mark.parametrize(("n", "q"), [(700, 100), (700, 600), (220, 600)])
+def test_the_last_principal_components_are_those_of_the_dense_matrix(n, q):
+    adata = sb.datasets.simulate_tissue(n, q, mean_count=2)
+    expression = read_expression(adata, Source(), {}, n_jobs=1)
+    problem = latent_field_data(adata, expression, np.arange(q), 5, 1)[0]
+    standard = ScaledResiduals(problem, np.sqrt(problem.least_squares[1]), np.random.default_rng(0))
+    spectrum, _, white = _principal_components(standard, 50)
+    exact = np.linalg.svd(standard.times(np.eye(q)), compute_uv=False)[:50] ** 2 / n
+    assert_allclose(spectrum, exact, rtol=0.02)
+    assert_allclose(white.T @ white / n, np.eye(50), atol=1e-3)

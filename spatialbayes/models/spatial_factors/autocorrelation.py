@@ -12,7 +12,7 @@ from ...vecchia.latent.data import LatentFieldData
 from .initialize import ScaledResiduals, Start
 
 _MOST_SPATIAL, _MOST_NONSPATIAL = 16, 16
-_COMPONENTS, _OVERSAMPLING, _POWER_STEPS = 50, 14, 4
+_COMPONENTS, _OVERSAMPLING, _KRYLOV_STEPS = 50, 14, 6
 _NEIGHBORS = 8
 #: A factor's autocorrelation must beat the largest among independent locations by this ratio.
 _MARGIN = 1.2
@@ -64,13 +64,23 @@ def find_autocorrelated_start(
 def _principal_components(
     standard: ScaledResiduals, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return variances, directions and scores of unit variance, by subspace iteration."""
+    """Return variances, directions and scores of unit variance, by block Lanczos.
+
+    The last components hardly stand out from the noise. Power iterations would leave them, and
+    with them the number of factors, to the random start.
+    """
     q = len(standard.scales)
     basis = np.eye(q)
     if q > count + _OVERSAMPLING:
-        basis = standard.rng.standard_normal((q, count + _OVERSAMPLING))
-        for _ in range(_POWER_STEPS):
-            basis = np.linalg.qr(standard.transposed_times(standard.times(basis)))[0]
+        krylov, images = (
+            np.empty((q, 0)),
+            [standard.rng.standard_normal((q, count + _OVERSAMPLING))],
+        )
+        while len(images) <= _KRYLOV_STEPS and (known := krylov.shape[1]) < q:
+            block = np.linalg.qr(np.hstack([krylov, images[-1]]))[0][:, known:]
+            krylov = np.hstack([krylov, block])
+            images.append(standard.transposed_times(standard.times(block)))
+        basis = krylov @ np.linalg.eigh(krylov.T @ np.hstack(images[1:]))[1][:, -count:]
     scores = standard.times(basis)
     spectrum, vectors = np.linalg.eigh(cross(scores, scores) / standard.problem.n_observed)
     # Genes that repeat each other leave directions that hold only rounding error.
