@@ -13,8 +13,9 @@ from .spherical import spherical_kmeans
 _MOST_GROUPS = 20
 #: The search ends after so many numbers without a better one.
 _PATIENCE = 4
-#: Scores above this share of the best differ by less than their error, and the finest is taken.
-_TIE = 0.95
+#: Scores this near the best differ by less than their error, and the finest is taken. Swapping two
+#: genes in a hundred moves a score that far, whether it is high or low.
+_TIE = 0.05
 #: Chosen groups have centres with a cosine below the first number, and this many genes.
 _MOST_ALIKE, _FEWEST_GENES = 0.8, 2
 #: Halves that agree less than this support no division at all.
@@ -78,7 +79,7 @@ def group_genes(
         found = _consensus(halves, size, axial, n_starts, n_jobs)
         tried[size] = found.agreement
         top = max(top, found.score)
-        if found.score > _TIE * top:
+        if found.score > max(top - _TIE, 0):
             best = found
         elif size >= best.probabilities.shape[1] + _PATIENCE:
             break
