@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import spatialbayes as sb
 from spatialbayes.datasets._fields import smooth_field
+from spatialbayes.models.spatial_de import classify as classification
 from spatialbayes.models.spatial_de.classify import CLASSES, build_views, classify, kernel_matrix
 from spatialbayes.models.spatial_de.spectral import exact_fit
 
@@ -38,6 +39,22 @@ def test_classes_and_periods(n, dimensions, period):
     assert_allclose(table["period"][truth == "periodic"], 50 * period, rtol=0.08)
     assert (table["period"].notna() == (table["pattern"] == "periodic")).all()
     assert_allclose(table[PROBABILITIES].sum(axis=1), 1)
+
+
+@pytest.mark.parametrize("dimensions", [1, 2, 3])
+def test_low_rank_kernels_give_what_dense_ones_do(dimensions, monkeypatch):
+    adata = planted_classes(300, dimensions, 0.3)[0]
+    views = build_views(adata.obsm["spatial"], [slice(0, 300)])
+    quick = classify(views, views[0].averaging @ adata.X, None, 1)
+
+    def dense(coords, name, length, published):
+        matrix = kernel_matrix(coords, name, length, published=published)
+        return exact_fit(matrix, classification._SIGNALS)
+
+    monkeypatch.setattr(classification, "_kernel_fit", dense)
+    plain = classify(views, views[0].averaging @ adata.X, None, 1)
+    assert_allclose(quick.llr, plain.llr, atol=1e-3)
+    assert_allclose(quick.probabilities, plain.probabilities, atol=1e-3)
 
 
 def test_classes_do_not_depend_on_the_unit_or_origin():

@@ -18,7 +18,7 @@ from ...vecchia import Kernel
 from ...vecchia.geometry.binning import equal_groups
 from ...vecchia.geometry.coordinates import bounding_box, extent, geometric_grid, snap
 from .profile import log_signal_grid, maximize
-from .spectral import exact_fit, pivoted_fit
+from .spectral import SpectralFit, exact_fit, feature_fit, pivoted_fit
 
 CLASSES = ("general", "linear", "periodic")
 _PARAMETERS = np.array([4, 3, 4])
@@ -29,6 +29,8 @@ _ON_A_LINE, _IN_A_SECTION, _IN_ALL, _FEWEST = 400, 1000, 5000, 100
 _FEWEST_CYCLES, _CYCLE_STEP = 1.75, 0.3
 #: The shortest period, in distances between groups.
 _SHORTEST_PERIOD = 2.5
+#: A smooth kernel whose rows sum to this has a rank well below its size.
+_LOW_RANK_REACH = 30
 
 
 class View(NamedTuple):
@@ -37,6 +39,12 @@ class View(NamedTuple):
     averaging: sparse.csr_array
     centers: np.ndarray
     sections: list[slice]
+
+
+class _Centered(NamedTuple):
+    values: np.ndarray
+    squares: np.ndarray
+    varies: np.ndarray
 
 
 class Classes(NamedTuple):
@@ -95,16 +103,45 @@ def kernel_matrix(coords: np.ndarray, name: str, length: float, *, published: bo
     return inner / (inner.max() or 1.0)
 
 
-def _peak(view: View, values: np.ndarray, published: bool, task: tuple[str, float]) -> np.ndarray:
+def plane_waves(coords: np.ndarray, period: float) -> np.ndarray:
+    """Return features whose inner products are the periodic kernel, on a line or in the plane.
+
+    J₀ is the mean of cosines over all directions. Taken over m of them, its error is 2·J₂ₘ, which
+    vanishes quickly once 2m exceeds the largest phase.
+    """
+    phases = (coords - coords.mean(axis=0)) * (2 * np.pi / period)
+    if coords.shape[1] == 2:
+        largest = np.linalg.norm(np.ptp(phases, axis=0))
+        angles = np.linspace(0, np.pi, int(largest / 2 + 4 * largest ** (1 / 3)) + 4, False)
+        phases = phases @ np.array([np.cos(angles), np.sin(angles)])
+    return np.hstack([np.cos(phases), np.sin(phases)]) / np.sqrt(phases.shape[1])
+
+
+def _kernel_fit(coords: np.ndarray, name: str, length: float, published: bool) -> SpectralFit:
+    if name == "periodic" and not published and coords.shape[1] < 3:
+        waves = plane_waves(coords, length)
+        if waves.shape[1] < len(waves):
+            return feature_fit(None, waves, np.ones(len(waves)), _SIGNALS)
+    matrix = kernel_matrix(coords, name, length, published=published)
+    is_local = name == "general" and np.median(matrix.sum(axis=0)) < _LOW_RANK_REACH
+    return (exact_fit if published or is_local else pivoted_fit)(matrix, _SIGNALS)
+
+
+def _centered(values: np.ndarray) -> _Centered:
+    centered = values - values.mean(axis=0)
+    squares = np.sum(centered**2, axis=0)
+    varies = squares > 1e-20 * np.sum(values**2, axis=0)
+    return _Centered(centered, np.where(varies, squares, 1), varies)
+
+
+def _peak(
+    view: View, values: list[_Centered], published: bool, task: tuple[str, float]
+) -> np.ndarray:
     """Return each gene's best log likelihood ratio under one kernel."""
-    ratios = np.zeros((len(_SIGNALS), values.shape[1]))
-    for rows in view.sections:
-        matrix = kernel_matrix(view.centers[rows], *task, published=published)
-        fit = (exact_fit if published or task[0] == "general" else pivoted_fit)(matrix, _SIGNALS)
-        centered = values[rows] - values[rows].mean(axis=0)
-        squares = np.sum(centered**2, axis=0)
-        varies = squares > 1e-20 * np.sum(values[rows] ** 2, axis=0)
-        ratios += varies * fit.log_ratios(centered, np.where(varies, squares, 1), len(centered))
+    ratios = np.zeros((len(_SIGNALS), len(values[0].squares)))
+    for rows, (centered, squares, varies) in zip(view.sections, values, strict=True):
+        fit = _kernel_fit(view.centers[rows], *task, published)
+        ratios += varies * fit.log_ratios(centered, squares, len(centered))
     return np.maximum(maximize(ratios)[0], 0)
 
 
@@ -127,7 +164,9 @@ def _classify_view(
     tasks = (
         [("general", s) for s in scales] + [("linear", 1.0)] + [("periodic", p) for p in periods]
     )
-    work = partial(_peak, view, values, grid is not None)
+    work = partial(
+        _peak, view, [_centered(values[rows]) for rows in view.sections], grid is not None
+    )
     peaks = np.array(run_tasks(work, tasks, n_jobs=n_jobs, label="Comparing kernels"))
     general, linear, periodic = np.split(peaks, [len(scales), len(scales) + 1])
     # Any pattern may look linear in a small patch.

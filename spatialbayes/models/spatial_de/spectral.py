@@ -54,19 +54,20 @@ def low_rank_fit(
     spectrum, vectors = np.linalg.eigh(kernel(anchors))
     kept = spectrum > 1e-9 * spectrum[-1]
     features = kernel(bins.centers, anchors) @ (vectors[:, kept] / np.sqrt(spectrum[kept]))
-    return _feature_fit(depth, features, bins.counts, signals)
+    return feature_fit(depth, features, bins.counts, signals)
 
 
 def pivoted_fit(matrix: np.ndarray, signals: np.ndarray) -> SpectralFit:
     """Like `exact_fit`, and quicker, for a valid kernel whose rank is low."""
     lower, pivots, rank, _ = dpstrf(matrix, tol=_FLOOR, lower=True)
     features = np.tril(lower[:, : max(rank, 1)])[np.argsort(pivots)]
-    return _feature_fit(None, features, np.ones(len(matrix)), signals)
+    return feature_fit(None, features, np.ones(len(matrix)), signals)
 
 
-def _feature_fit(
+def feature_fit(
     depth: int | None, features: np.ndarray, counts: np.ndarray, signals: np.ndarray
 ) -> SpectralFit:
+    """Decompose a kernel between bins of `counts` locations: the `features`' inner products."""
     weighted, n = features * np.sqrt(counts)[:, None], counts.sum()
     spectrum, vectors = np.linalg.eigh(weighted.T @ weighted)
     gower = (spectrum.sum() - np.sum((counts @ features) ** 2) / n) / (n - 1)
