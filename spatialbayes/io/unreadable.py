@@ -30,7 +30,7 @@ def unreadable(path: Path) -> ValueError:
                 return ValueError(f"{own} {cure}")
     held = f" It holds {quote(own.name for own in files)}." if path.is_dir() else ""
     return ValueError(
-        f"{path} is not an .h5ad or Loom file, a Zarr store, a table, a matrix, or a folder from a "
-        f"vendor or an archive.{held} Name the counts, and any positions with `coordinates=`; for "
-        "several sections, name each."
+        f"{path} is not an .h5ad or Loom file, a Zarr store, a table, a matrix, or a folder from "
+        f"Space Ranger, another vendor's software or an archive.{held} Name the counts, and any "
+        "positions with `coordinates=`; for several sections, name each."
     )

@@ -114,7 +114,7 @@ def test_every_tool_gives_the_tissue_the_same_result_with_a_margin(tissue, tmp_p
     first = ["spatial_de", "spatial_factors", "joint_covariance", "spatial_domains"]
     for one in (adata, tissue):
         for name in sb.pp.__all__:
-            getattr(sb.pp, name)(one)
+            getattr(sb.pp, name)(one, **QUICK_OPTIONS.get(name, {}))
         for name in dict.fromkeys([*first, *sb.tl.__all__]):
             getattr(sb.tl, name)(one, **QUICK_OPTIONS.get(name, {}))
     for slot in ("obs", "obsm", "layers"):

@@ -122,18 +122,20 @@ def test_gene_names_stay_text_and_become_unique(tissue, tmp_path, capsys):
 def test_errors_are_one_line_and_leave_the_input(tissue, tmp_path, capsys):
     tissue.write_h5ad(tmp_path / "results.h5ad")
     (tmp_path / "cut.h5ad").write_bytes((tmp_path / "results.h5ad").read_bytes()[:3000])
-    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    (tmp_path / "empty").mkdir()
+    before = {file: file.is_dir() or file.read_bytes() for file in tmp_path.iterdir()}
     for name, extra, message in (
         ("results.h5ad", [], "would be overwritten"),
         ("results.h5ad", ["-o", str(tmp_path / "out"), "--layer", "raw"], "does not exist"),
         ("absent.h5ad", [], "does not exist"),
         ("cut.h5ad", [], "not a readable"),
-        ("", ["-o", str(tmp_path / "out")], "Space Ranger"),
+        ("", ["-o", str(tmp_path / "out")], "cut.h5ad is not a readable"),
+        ("empty", [], "Space Ranger"),
     ):
         assert main(["run", str(tmp_path / name), "-o", str(tmp_path), *extra]) == 1
         (line,) = capsys.readouterr().err.splitlines()
         assert message in line
-    assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
+    assert {file: file.is_dir() or file.read_bytes() for file in tmp_path.iterdir()} == before
 
 
 def test_space_ranger_run(shared, tmp_path):
