@@ -5,6 +5,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._compute.digests import stamp
+from .._runtime.reuse import reused
 from ..vecchia import NeighborGraph, neighbor_graph
 from ..vecchia.graph import ranked_graph, with_ranks
 from .inputs.expression import Expression
@@ -59,7 +60,11 @@ def read_graph(
         ranks = adata.obs[ORDER].to_numpy()[tissue]
         if adata.uns.get(KEY, {}).get("fingerprint") == stamp(np.c_[coords, codes, ranks]):
             order = np.argsort(ranks)
-    return neighbor_graph(coords, n_neighbors, sections=codes, order=order, n_jobs=n_jobs)
+    return reused(
+        adata,
+        ("graph", n_neighbors, spatial_key, library_key),
+        lambda: neighbor_graph(coords, n_neighbors, sections=codes, order=order, n_jobs=n_jobs),
+    )
 
 
 def location_graph(

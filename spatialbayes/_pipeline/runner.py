@@ -20,6 +20,7 @@ from .._report.chapters import describe
 from .._report.page import write_report
 from .._runtime.files import replacing
 from .._runtime.messages import NothingToModelError, one_line, warn
+from .._runtime.reuse import unchanging
 from ..io import read
 from ..io.gene_sets import read_gene_sets
 from ..io.sections import section_names
@@ -56,9 +57,10 @@ def run(options: Namespace) -> None:
         if options.condition:  # so that a design that can show nothing is told now
             check_design(current.adata, current.options)
         try:
-            for name in STEPS:
-                if name in wanted:
-                    current.take(name)
+            with unchanging(current.adata):
+                for name in STEPS:
+                    if name in wanted:
+                        current.take(name)
         except Exception as error:
             if current.finished:
                 with suppress(Exception):  # the step's own error is the one to tell

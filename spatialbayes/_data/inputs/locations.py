@@ -9,6 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._runtime.messages import quote
+from ..._runtime.reuse import reused
 from ...vecchia.geometry.coordinates import curve_order
 from .obs import obs_column, on_tissue
 
@@ -133,6 +134,11 @@ def read_sections(adata: AnnData, library_key: str | None) -> tuple[np.ndarray, 
 
 def read_locations(adata: AnnData, spatial_key: str, library_key: str | None) -> Locations:
     """Read the coordinates and sections on the tissue, and sort them for the analysis."""
+    keys = spatial_key, library_key
+    return reused(adata, ("locations", *keys), lambda: _sorted_locations(adata, *keys))
+
+
+def _sorted_locations(adata: AnnData, spatial_key: str, library_key: str | None) -> Locations:
     coords = read_coordinates(adata, spatial_key)
     codes, names = read_sections(adata, library_key)
     ends = np.cumsum(np.bincount(codes + 1))

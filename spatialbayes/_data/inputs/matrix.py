@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..._compute.sparse_blocks import SparseBlock, sparse_block
 from ..._runtime.jobs import execution
 from ..._runtime.memory import available_bytes
 from ..._runtime.messages import info, quote, warn
+from ..._runtime.reuse import reused
 from ..._runtime.threads import run_tasks, spans
 from .backed import InMemory, OnDisk, Part, readable_type, streamed
 from .counts import COUNTS, FRACTIONAL, OTHER, Reading, Recovered, find_counts
@@ -142,7 +143,7 @@ class Matrix:
         """Sum each row over the counted genes of a mask, by default all; zero off the tissue."""
         chosen = np.flatnonzero(self.counted if genes is None else self.counted & genes)
         if (key := chosen.tobytes()) not in self._totals:
-            self._totals[key] = self._sum_genes(chosen)
+            self._totals[key] = reused(self.values, key, partial(self._sum_genes, chosen))
         return self._totals[key].copy()
 
     @cached_property
@@ -176,6 +177,9 @@ class Matrix:
 
     def digests(self) -> np.ndarray:
         """Return a number for each gene that depends on its entries, and not on their format."""
+        return reused(self.values, "digests", self._digests)
+
+    def _digests(self) -> np.ndarray:
         weights = np.random.default_rng(0).integers(2**63, size=self.n_obs, dtype=np.uint64) * 2 + 1
         found = np.zeros(len(self.usable), np.uint64)
         for span in spans(len(found), max(16, 16 * _VALUES_PER_TASK // self.n_obs)):
@@ -226,10 +230,12 @@ def _column_statistics(
 def read_matrix(adata: AnnData, reading: Reading, n_jobs: int | None) -> Matrix:
     """Sort a matrix by gene, and check on all of it what its sample suggested."""
     slot, features, tissue = reading.slot, reading.features, on_tissue(adata)
-    values = _by_gene(reading.values, n_jobs)
-    sums, lowest, fractional, nonzeros = slot.as_genes(
-        _column_statistics(values, len(slot.var), tissue, n_jobs)
-    )
+    # A normalisation is undone by what the counted genes show of it.
+    undone = reading.normalization is not None and features.counted.tobytes()
+    key = "by gene", slot.name, undone, execution().client is None
+    values = reused(adata, key, lambda: _by_gene(reading.values, n_jobs))
+    statistics = partial(_column_statistics, values, len(slot.var), tissue, n_jobs)
+    sums, lowest, fractional, nonzeros = slot.as_genes(reused(values, "statistics", statistics))
     finite = np.isfinite(sums)
     if (lost := features.analysed & ~finite).any():
         warn(

@@ -1,12 +1,16 @@
 """Each location's sequencing depth."""
 
+from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ..._compute.digests import stamp
 from ..._runtime.messages import warn
+from ..._runtime.reuse import reused
 from ...models.spatial_de.size_factors import reference_genes
 from .locations import Locations
 from .matrix import Matrix
@@ -63,7 +67,11 @@ def read_depth(
         return totals
     locations = locations.subset(totals.values[locations.rows] > 0)
     places = [(locations.rows[part], locations.coords[part]) for part in locations.sections]
-    reference = reference_genes(matrix.block, matrix.location_totals, expressed, places, n_jobs)
+    reference = reused(
+        matrix.values,
+        ("reference genes", stamp(expressed, matrix.usable, *chain(*places))),
+        partial(reference_genes, matrix.block, matrix.location_totals, expressed, places, n_jobs),
+    )
     if reference is None:
         return totals
     return Depth(matrix.location_totals(reference), "robust", reference)
