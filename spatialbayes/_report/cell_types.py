@@ -3,31 +3,34 @@
 import pandas as pd
 
 from .. import get, pl
-from .parts import Part, counted
+from .parts import FDR, Part
+from .words import counted, leading
 
-_FDR, _NAMED = 0.05, 6
+_NAMED = 6
 
 
 def cell_types(part: Part) -> None:
     """Lead with where the spatial variance lies, since in large data much is significant."""
     table = part.tables[part.key] = get.cell_type_spatial_de(part.adata, key=part.key)
     if not table["pval"].count():
-        part.summary = "No cell type has enough cells and counts to test genes within it."
+        part.finding = "No cell type has enough cells and counts to test genes within it."
         return
-    found, mix = table[table["qval"] < _FDR], part.result["genes"]["mix_of_types"]
-    part.summary = (
+    found, mix = table[table["qval"] < FDR], part.result["genes"]["mix_of_types"]
+    part.finding = (
         f"The mix of cell types explains {mix.mean():.0%} of the average gene's spatial variance. "
         if mix.count()
         else ""
     ) + (
         f"Within types, {counted(found['gene'].nunique(), 'gene')} in "
         f"{counted(found['cell_type'].nunique(), 'type')} change with position, at a false "
-        f"discovery rate of {_FDR:.0%}."
+        f"discovery rate of {FDR:.0%}."
     )
     if share := part.result.get("spillover_share"):
-        part.summary += f" That allows for the {share:.0%} of molecules that belong to a neighbour."
-    genes = found["gene"].astype(str).groupby(found["cell_type"], observed=True)
-    columns = {"Genes": genes.size(), "Strongest": genes.agg(lambda own: ", ".join(own[:_NAMED]))}
+        part.finding += f" That allows for the {share:.0%} of molecules that belong to a neighbour."
+    types = found["cell_type"].astype(str)
+    columns = {"Genes": types.value_counts(), "Strongest": leading(found["gene"], types, _NAMED)}
+    strongest = leading(found["gene"], types, 4)[columns["Genes"].index[:_NAMED]]
+    part.points = [f"Within {name}: {genes}." for name, genes in strongest.items()]
     part.excerpt = pd.DataFrame(columns).rename_axis("Cell type").reset_index()
     caption = (
         "Left: how much of a gene's spatial variance lies within types. Right: in which. Ringed "

@@ -9,6 +9,7 @@ from scipy import stats
 from .. import get
 from .._stats.convergence import Convergence, verdict
 from .._stats.null_genes import NullRate
+from .conditions import fewest_replicates
 from .parts import Part
 
 _VERDICTS = {
@@ -18,7 +19,7 @@ _VERDICTS = {
     "poor": "has not converged: its intervals and its weakest findings depend on the seed",
 }
 #: The guesses that are reasons for caution.
-_CAUTIONS = "overlay", "batch", "sparse"
+CAUTIONS = "overlay", "batch", "sparse"
 
 
 class Check(NamedTuple):
@@ -28,11 +29,10 @@ class Check(NamedTuple):
     text: str
 
 
-def guesses(parts: list[Part]) -> list[str]:
-    """Return what the tools guessed about the input, each guess once."""
+def input_cautions(parts: list[Part]) -> list[str]:
+    """Return the faults of the input, which bear on every finding."""
     stored = [part.result["params"].get("guesses", {}) for part in parts]
-    texts = (text for own in stored for topic, text in own.items() if topic not in _CAUTIONS)
-    return list(dict.fromkeys(texts))
+    return [own[topic] for own in stored for topic in CAUTIONS if topic in own]
 
 
 def _calibration(part: Part) -> Iterator[Check]:
@@ -82,8 +82,6 @@ def _calibration(part: Part) -> Iterator[Check]:
 def checks(part: Part) -> Iterator[Check]:
     """Judge one result."""
     result, params = part.result, part.result["params"]
-    guessed = params.get("guesses", {})
-    yield from (Check(False, guessed[topic]) for topic in _CAUTIONS if topic in guessed)
     if "samples" in result:
         yield _replicates(part)
     yield from _calibration(part)
@@ -104,12 +102,10 @@ def checks(part: Part) -> Iterator[Check]:
 
 
 def _replicates(part: Part) -> Check:
-    samples, is_numeric = part.result["samples"], "reference" not in part.result["params"]
-    fewest = len(samples) // 2 if is_numeric else samples["condition"].value_counts().min()
     unit = (
         f"Conditions are compared between replicates (`{part.result['params']['replicate_key']}`)"
     )
-    if fewest > 2:
+    if fewest_replicates(part) > 2:
         return Check(True, f"{unit}, and never between cells.")
     return Check(
         False,

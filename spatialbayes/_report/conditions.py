@@ -1,21 +1,22 @@
 """The chapter on differences between conditions."""
 
-import numpy as np
 import pandas as pd
 
 from .. import get, pl
-from .._plotting.maps import draw_clusters, map_panels
-from .._plotting.sections import read_tissue
-from .._tools.compare_conditions.tables import FEATURES, TESTS
-from .parts import Figure, Part, counted
+from .._tools.compare_conditions.tables import FEATURES
+from .differences import Groups, differences
+from .maps import label_map
+from .parts import FDR, Part
+from .words import counted, listed
 
-_FDR, _MOST_SECTIONS = 0.05, 24
+_MOST_SECTIONS = 18
 #: For each test: what it counts, what differs, and its figure's caption.
 _WORDS = {
-    "expression": ("gene", "level", "Genes whose level differs within a domain or cell type."),
+    "abundance": ("group", "share", "Each group's share of the locations."),
+    "expression": ("gene", "level", "Each gene's level within each group."),
     "pattern": (
         "gene",
-        "profile across the groups",
+        "profile",
         "Genes that change more in one group than in the others.",
     ),
     "spatial_variance": (
@@ -23,7 +24,6 @@ _WORDS = {
         "spatial variance",
         "Genes that are more, or less, organised in space.",
     ),
-    "abundance": ("group", "share of the tissue", "Each group's share of the locations."),
     "edges": ("link", "strength", "Links between genes that are stronger or weaker."),
 }
 
@@ -38,48 +38,81 @@ def _who(part: Part) -> str:
     return f"Between {baseline} and {others}{', paired' * bool(params['paired'])}"
 
 
-def _show_domains(part: Part, column: str) -> None:
-    def draw(show: bool) -> np.ndarray:
-        sections = read_tissue(part.adata, part.result["params"])[:_MOST_SECTIONS]
-        axes = map_panels(sections, 1, 6, None)[0]
-        draw_clusters(part.adata, column, sections, axes, "Shared domains")
-        return axes
+def fewest_replicates(part: Part) -> int:
+    """Count the replicates of the smaller side, or half of those along a number."""
+    samples, is_numeric = part.result["samples"], "reference" not in part.result["params"]
+    return len(samples) // 2 if is_numeric else int(samples["condition"].value_counts().min())
 
-    if column in part.adata.obs:
-        groups = part.result["groups"]
-        markers = "; ".join(groups["group"].astype(str) + ": " + groups["markers"].astype(str))
-        caption = f"The domains within which conditions are compared. Their markers are {markers}."
-        part.figures.append(Figure(column, caption, draw))
+
+def _groups(part: Part) -> Groups:
+    """Name the groups, and map them if they are not the domains that the page shows anyway."""
+    params, obs, groups = part.result["params"], part.adata.obs, part.result["groups"]
+    column = params.get("domains_key")
+    if not column:
+        noun = "domain " if params.get("groupby") == "spatial_domains" else "group "
+        names = {str(own): noun * str(own).isdigit() + str(own) for own in groups["group"]}
+        return Groups(names, "group", {})
+    usual = column in obs and "spatial_domains" in obs
+    usual = usual and (obs[column].astype(str) == obs["spatial_domains"].astype(str)).mean() > 0.99
+    noun = "domain" if usual else "shared domain"
+    if column in obs and not usual:
+        named = "; ".join(groups["group"].astype(str) + ": " + groups["markers"].astype(str))
+        caption = f"The shared domains, within which conditions are compared. Markers: {named}."
+        part.figures.append(label_map(part, column, column, caption, _MOST_SECTIONS))
+    labels = groups["group"].astype(str)
+    markers = dict(zip(labels, groups["markers"].astype(str), strict=True))
+    return Groups({own: f"{noun} {own}" for own in labels}, noun, markers)
 
 
 def conditions(part: Part) -> None:
-    """Count the findings of each question, and show the replicates behind the strongest."""
-    findings, leading, drawn = [], [], []
-    for test in filter(part.result["tables"].__contains__, TESTS):
+    """Name the findings of each question, and show the replicates behind the strongest."""
+    findings, rows, groups = [], [], _groups(part)
+    for test in filter(part.result["tables"].__contains__, _WORDS):
         table = part.tables[f"{part.key}_{test}"] = get.compare_conditions(
             part.adata, test, key=part.key
         )
         if not table["pval"].count():
             continue
-        (noun, what, caption), found = _WORDS[test], table[table["qval"] < _FDR]
+        (noun, what, caption), found = _WORDS[test], table[table["qval"] < FDR]
+        # Without a finding, only the levels and the shares are worth a look.
+        if len(found) or test in ("expression", "abundance"):
+            caption += " Each dot on the right is a replicate."
+            caption += f" The groups are the {groups.noun}s." * (groups.noun != "group")
+            part.show(pl.compare_conditions, caption, test=test)
+        if found.empty:
+            continue
         count = len(found.drop_duplicates(FEATURES[test][: 1 + (test == "edges")]))
-        findings += [f"{counted(count, noun)} in {what}"] * bool(count)
-        part.show(
-            pl.compare_conditions, f"{caption} Each dot on the right is a replicate.", test=test
-        )
-        drawn.append(test)
+        findings.append(f"{counted(count, groups.noun if noun == 'group' else noun)} in {what}")
+        part.points += differences(part, test, found, groups)
         for row in found.head(4).to_dict("records"):
             name = (" – " if test == "edges" else " in ").join(
-                str(row[column]) for column in FEATURES[test]
+                groups.names[str(row[column])] if column == "group" else str(row[column])
+                for column in FEATURES[test]
             )
             effect = row.get("effect", row.get("leading_effect"))
-            leading.append([what.capitalize(), name, row["condition"], effect, row["qval"]])
+            change = (
+                f"{effect:+.2g}" if test in ("edges", "spatial_variance") else f"× {2**effect:.2g}"
+            )
+            rows.append([what.capitalize(), name, row["condition"], change, row["qval"]])
     part.tables[f"{part.key}_samples"] = part.result["samples"]
-    verdict = f"these differ: {'; '.join(findings)}" if findings else "nothing clearly differs"
-    part.summary = f"{_who(part)}, at a false discovery rate of {_FDR:.0%}, {verdict}."
-    part.excerpt = pd.DataFrame(leading, columns=["What", "Of", "In", "Change", "q"])
-    if domains := part.result["params"].get("domains_key"):
-        _show_domains(part, domains)
-    if "expression" in drawn:
-        part.show(pl.condition_profile, "The most significant gene, in every group and replicate.")
+    verdict = f"these differ: {listed(findings)}" if findings else "nothing clearly differs"
+    part.finding = f"{_who(part)}, at a false discovery rate of {FDR:.0%}, {verdict}."
+    if "own mean" in part.result["params"].get("guesses", {}).get("domains", ""):
+        part.doubts.append(
+            f"The usual domains did not recur among the samples, so {len(groups.names)} shared "
+            "ones were found for this comparison. They understate differences in share."
+        )
+    part.excerpt = pd.DataFrame(rows, columns=["What", "Of", "In", "Change", "q"])
+    if (fewest := fewest_replicates(part)) in (3, 4):  # two fail a check, which says more
+        part.doubts.append(
+            f"With {fewest} replicates on a side, many twofold changes go unfound. What is not "
+            "listed may still differ."
+        )
+    levels = part.tables.get(f"{part.key}_expression")
+    if levels is not None and levels["pval"].count():
+        if not levels["qval"].min() < FDR:
+            closest = listed(levels["gene"].dropna().unique()[:5])
+            part.points.append(f"Closest to a change in level, but not significant: {closest}.")
+        gene = "The most significant gene" if levels["qval"].min() < FDR else "The closest gene"
+        part.show(pl.condition_profile, f"{gene}, in every group and replicate.")
         part.show(pl.condition_maps, "The same gene in one section of each sample, on one scale.")

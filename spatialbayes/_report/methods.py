@@ -85,7 +85,7 @@ def _how(tool: str, params: dict[str, Any]) -> str:
 
 def _sentence(part: Part) -> str:
     params = part.result["params"]
-    sentence = _SENTENCES.get(part.result["tool"], "").format(
+    sentence = _SENTENCES[part.result["tool"]].format(
         **params,
         response=_TRANSFORMS.get(params.get("transform"), ""),
         test_name="score" if params.get("test") == "score" else "likelihood-ratio",
@@ -103,7 +103,9 @@ def _shown(value: Any) -> str:
 
 def methods(parts: list[Part]) -> dict[str, Any]:
     """Return the paragraph, its citations, all settings and the versions."""
-    sentences = dict.fromkeys(filter(None, map(_sentence, parts)))
+    # In the order of the analysis, which is not the page's.
+    steps = [part for tool in _SENTENCES for part in parts if part.result["tool"] == tool]
+    sentences = dict.fromkeys(map(_sentence, steps))
     text = " ".join([f"The analysis used spatialbayes {__version__}.", *sentences])
     packages = ("anndata", "scanpy", "numpy", "scipy", "numba")
     return {

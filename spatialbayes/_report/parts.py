@@ -3,42 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from io import BytesIO
-from typing import Any, NamedTuple
+from typing import Any
 
-import matplotlib.pyplot as plt
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .. import pl
+from .pictures import Figure
 
-#: Pictures are at most this many pixels wide.
-_WIDEST = 2000
-
-
-def counted(number: int, noun: str) -> str:
-    """Write "1 gene" or "2,000 genes"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-class Figure(NamedTuple):
-    """A plot, by the name of its file."""
-
-    name: str
-    caption: str
-    draw: Callable[..., Any]
-
-    def png(self) -> bytes:
-        """Render the plot."""
-        with plt.ioff():
-            figure, file = np.ravel(self.draw(show=False))[0].figure, BytesIO()
-            try:
-                dpi = min(140, _WIDEST / figure.get_figwidth(), 12_000 / figure.get_figheight())
-                figure.savefig(file, format="png", dpi=dpi, facecolor="white")
-            finally:
-                plt.close(figure)
-        return file.getvalue()
+#: The false discovery rate of the findings, where the tool itself has none.
+FDR = 0.05
 
 
 @dataclass
@@ -49,13 +23,24 @@ class Part:
     key: str
     result: dict[str, Any]
     chapter: str = ""
-    summary: str = ""
-    #: Whether the summary also stands among the findings at the top.
+    #: What was found, and a remark on it for the chapter alone.
+    finding: str = ""
+    aside: str = ""
+    #: The findings by name, a sentence each.
+    points: list[str] = field(default_factory=list)
+    #: Why some of it is too uncertain to rely on.
+    doubts: list[str] = field(default_factory=list)
+    #: Whether the finding, points and doubts stand among the findings at the top.
     is_headline: bool = True
     figures: list[Figure] = field(default_factory=list)
     #: Whole tables by the name of their file, and a short one for the page.
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     excerpt: pd.DataFrame | None = None
+
+    @property
+    def summary(self) -> str:
+        """The finding with its remark."""
+        return f"{self.finding} {self.aside}".strip()
 
     def show(self, plot: Callable[..., Any], caption: str, **options: Any) -> None:
         """Add a figure. Its name holds the key, unless that is the tool's default."""
@@ -67,12 +52,17 @@ class Part:
             Figure(name, caption, partial(plot, self.adata, key=self.key, **options))
         )
 
+    def add_gene_table(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Add the result's own table, with its index of genes as a column, and return that."""
+        self.tables[self.key] = table.rename_axis("gene").reset_index()
+        return self.tables[self.key]
+
+    def add_location_table(self, *columns: str) -> None:
+        """Add columns of `obs` as the result's own table."""
+        self.tables[self.key] = self.adata.obs[list(columns)].rename_axis("location").reset_index()
+
     @property
     def n_sections(self) -> int:
-        """The sections, each of which gets a panel of every map."""
+        """The number of sections."""
         column = self.result["params"].get("library_key")
         return self.adata.obs[column].nunique() if column in self.adata.obs else 1
-
-    def first(self, count: int) -> range:
-        """Limit a number of maps, so that many sections do not make a figure endless."""
-        return range(min(count, max(1, 48 // self.n_sections)))

@@ -33,7 +33,7 @@ def smooth_field(
 ) -> np.ndarray:
     """Return a standardised sum of random waves, whose covariance is squared-exponential."""
     points = (coords / length_scale).astype(dtype)
-    field = np.zeros(len(points), dtype)
+    field: np.ndarray = np.zeros(len(points), dtype)
     for _ in range(_WAVES):
         direction = rng.standard_normal(points.shape[1], np.float32)
         field += np.cos(points @ direction + dtype(rng.uniform(0, 2 * np.pi)))

@@ -71,6 +71,29 @@ def test_searching_sorting_and_choosing_in_a_browser(browser, tissue, tmp_path):
     assert browser.get_log("browser") == []
 
 
+def test_the_gene_map_lies_on_the_histology_and_is_in_micrometres(browser, tissue, tmp_path):
+    image = np.zeros((60, 60, 3), np.uint8)
+    image[:, :30, 0] = image[:, 30:, 2] = 255  # red on the left, and blue on the right
+    scale = 60 / tissue.obsm["spatial"].max()
+    library = {"images": {"hires": image}, "scalefactors": {"tissue_hires_scalef": scale}}
+    tissue.uns["spatial"], tissue.uns["spatial_unit_um"] = {"slide": library}, 2.0
+    sb.tl.spatial_de(tissue)
+    browser.get(sb.report(tissue, tmp_path / "page.html").as_uri())
+    # The oval tissue leaves the corners to the image.
+    pixel = "return [...map.getContext('2d').getImageData(arguments[0], 110, 1, 1).data]"
+    left, right = (browser.execute_script(pixel, x) for x in (80, 890))
+    assert left[0] > left[2] + 100
+    assert right[2] > right[0] + 100
+    length, label = browser.execute_script("return data.bar")
+    assert label.endswith(" µm")
+    width = 2 * np.ptp(tissue.obsm["spatial"][:, 0])
+    assert float(label.split()[0]) / length == pytest.approx(1.15 * width, rel=0.1)
+    stated = browser.find_element(By.CSS_SELECTOR, "#gene-table td:nth-child(5)").text
+    assert float(stated) == pytest.approx(
+        2 * sb.get.spatial_de(tissue)["length_scale"].iloc[0], 0.01
+    )
+
+
 def test_page_is_whole_with_no_results_or_stale_ones(tissue, tmp_path):
     page = sb.report(tissue, tmp_path / "page.html").read_text("utf-8")
     assert "No analysis has been run" in page
@@ -111,5 +134,5 @@ def test_an_empty_network_is_explained_and_not_drawn(tissue, tmp_path):
 
 def test_a_result_outside_the_headline_is_still_an_analysis(tissue, tmp_path):
     assert "No analysis has been run" in sb.report(tissue, tmp_path / "a.html").read_text("utf-8")
-    sb.tl.coexpression_network(tissue)
+    sb.tl.spatial_factors(tissue)
     assert "No analysis" not in sb.report(tissue, tmp_path / "b.html").read_text("utf-8")

@@ -3,6 +3,10 @@ const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("gene-data").textContent);
 const bytes = (text) => Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
 const dots = new Float32Array(bytes(data.dots).buffer);
+const images = data.images.map(([src, ...box]) => [
+  Object.assign(new Image(), { src, onload: () => view.chosen && drawMap(view.chosen) }),
+  box,
+]);
 const PAGE = 15, NAME = 0, RANK = 1;
 const view = { rows: data.rows, page: 0, column: RANK, direction: 1, chosen: null };
 
@@ -25,8 +29,10 @@ function drawMap(row) {
   canvas.hidden = byId("legend").hidden = !map;
   byId("no-map").hidden = Boolean(map);
   if (!map) return;
-  canvas.height = Math.min(size * data.height * 1.04, 16000);
+  canvas.height = Math.min(size * data.height + 70, 16000);
   const pen = canvas.getContext("2d");
+  for (const [image, box] of images) pen.drawImage(image, ...box.map((side) => size * side));
+  pen.globalAlpha = data.opacity;
   bytes(map[0]).forEach((level, k) => {
     const [x, y, radius] = dots.subarray(3 * k, 3 * k + 3);
     pen.fillStyle = data.colors[level];
@@ -35,9 +41,14 @@ function drawMap(row) {
     pen.arc(size * x, size * height, data.rise ? 4 : Math.max(size * radius, 1), 0, 2 * Math.PI);
     pen.fill();
   });
+  pen.globalAlpha = 1;
   pen.fillStyle = "#1c2430";
   pen.font = "24px sans-serif";
   for (const [name, x, y] of data.titles) pen.fillText(name, size * x, Math.max(size * y, 20));
+  const [length, label] = data.bar;
+  pen.fillRect(20, canvas.height - 34, size * length, 8);
+  pen.font = "32px sans-serif";
+  pen.fillText(label, 34 + size * length, canvas.height - 18);
   byId("low").textContent = map[1];
   byId("high").textContent = map[2];
 }

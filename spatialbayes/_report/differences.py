@@ -1,0 +1,83 @@
+"""What differs between conditions, by name and in sentences."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import pandas as pd
+
+from .. import get
+from .parts import Part
+from .words import listed, percent
+
+_NAMED = 5
+#: Only this many conditions get sentences. The tables have all.
+_MOST_CONDITIONS = 3
+_DIRECTIONS = {
+    "expression": ("Higher", "Lower"),
+    "spatial_variance": ("More patterned", "Less patterned"),
+    "edges": ("Links that are more positive", "Links that are more negative"),
+}
+
+
+class Groups(NamedTuple):
+    """The name of each domain or cell type, the word for one, and the markers of found ones."""
+
+    names: dict[str, str]
+    noun: str
+    markers: dict[str, str]
+
+
+def differences(part: Part, test: str, found: pd.DataFrame, groups: Groups) -> Iterator[str]:
+    """Put the significant rows of one test, the most significant first, into sentences."""
+    params = part.result["params"]
+    for condition in found["condition"].unique()[:_MOST_CONDITIONS]:
+        rows = found[found["condition"] == condition]
+        label = str(condition) if "reference" in params else params["condition_key"]
+        where = f"in {label}" if "reference" in params else f"per unit of {label}"
+        if test == "abundance":
+            yield from _shares(part, rows.head(_NAMED), label, groups)
+        elif test == "pattern":
+            places = rows["gene"].groupby(rows["leading_group"].astype(str), sort=False)
+            texts = [f"{listed(own, 3)} in {groups.names[str(name)]}" for name, own in places]
+            yield f"Changed {where} mainly in one place: {'; '.join(texts[:3])}."
+        else:
+            for word, own in zip(_DIRECTIONS[test], _by_sign(rows), strict=True):
+                if len(own):
+                    yield f"{word} {where}: {listed(_features(test, own, groups), _NAMED)}."
+
+
+def _by_sign(rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    return rows[rows["effect"] > 0], rows[rows["effect"] <= 0]
+
+
+def _features(test: str, rows: pd.DataFrame, groups: Groups) -> list[str]:
+    if test == "edges":
+        return [f"{row.source} – {row.target}" for row in rows.itertuples()]
+    if test == "spatial_variance":
+        return list(rows["gene"])
+    genes = rows.groupby("gene", observed=True, sort=False).agg(
+        effect=("effect", "median"), count=("effect", "size"), group=("group", "first")
+    )
+    texts = []
+    for gene, effect, count, group in genes.loc[rows["gene"].unique()].itertuples():
+        place = f" in {count} {groups.noun}s" if count > 1 else f" in {groups.names[str(group)]}"
+        texts.append(f"{gene} ({2 ** abs(effect):.1f}-fold{place * (count < len(groups.names))})")
+    return texts
+
+
+def _shares(part: Part, rows: pd.DataFrame, condition: str, groups: Groups) -> Iterator[str]:
+    reference, sides = part.result["params"].get("reference"), part.result["samples"]["condition"]
+    table = get.compare_conditions(part.adata, "abundance", key=part.key, replicates=True)
+    shares = table.drop_duplicates("group").set_index("group").iloc[:, -len(sides) :]
+    for row in rows.itertuples():
+        name = groups.names[str(row.group)]
+        if markers := groups.markers.get(str(row.group)):
+            name += f" ({', '.join(markers.split(', ')[:2])})"
+        if reference is None:
+            yield f"The share of {name} {'rises' if row.effect > 0 else 'falls'} with {condition}."
+            continue
+        means = shares.loc[row.group].groupby(sides.astype(str).to_numpy()).mean()
+        yield (
+            f"{'More' if row.effect > 0 else 'Less'} of {name} in {condition}: "
+            f"{percent(means[condition])} of the tissue, against {percent(means[reference])}."
+        )

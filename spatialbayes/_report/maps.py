@@ -1,0 +1,68 @@
+"""Maps that stay readable in a cohort, where `pl` would give every section a panel of each."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._plotting.maps import Map, color_scale, draw_clusters, draw_map, panel_size
+from .._plotting.sections import Section, read_tissue
+from .._plotting.style import panels
+from .parts import Part
+from .pictures import Figure
+
+#: Beyond this many sections, a map is shown in one of them.
+_FEW = 2
+
+
+def _grid(sections: list[Section], n_columns: int, zoom: float) -> np.ndarray:
+    width, height = panel_size(sections)
+    return panels(None, len(sections), n_columns, (zoom * width, zoom * height))
+
+
+def _spread(values: np.ndarray) -> float:
+    known = values[np.isfinite(values)]
+    return float(known.std()) if len(known) else 0
+
+
+def signed_map(title: str, values: np.ndarray, caption: str = "") -> Map:
+    """Describe a map that is red above zero and blue below."""
+    return Map(title, values, color_scale(values, "RdBu_r", centered=True), caption=caption)
+
+
+def in_clearest_sections(part: Part, maps: Callable[[], list[Map]]) -> None:
+    """In a cohort, let the part's last figure show each of `maps` in one section alone."""
+    if part.n_sections <= _FEW:
+        return
+
+    def draw(show: bool) -> np.ndarray:
+        every, items = read_tissue(part.adata, part.result["params"]), maps()
+        chosen = [max(every, key=lambda own: _spread(item.values[own.rows])) for item in items]
+        axes = _grid(chosen, 4, 1)
+        for index, (section, item) in enumerate(zip(chosen, items, strict=True)):
+            low, high = item.colors.get_clim()
+            own = color_scale(
+                item.values[section.rows], item.colors.cmap.name, centered=low == -high
+            )
+            draw_map([section], item._replace(colors=own), axes[index : index + 1])
+        return axes
+
+    name, caption, _ = part.figures.pop()
+    caption += f" Each is shown in that of the {part.n_sections} sections where it varies most."
+    part.figures.append(Figure(name, caption, draw))
+
+
+def label_map(part: Part, column: str, name: str, caption: str, most: int) -> Figure:
+    """Map a column of labels over at most `most` sections, spread through the cohort."""
+    if part.n_sections > most:
+        caption += f" These are {most} of the {part.n_sections} sections."
+
+    def draw(show: bool) -> np.ndarray:
+        every = read_tissue(part.adata, part.result["params"])
+        count = min(most, len(every))
+        sections = [every[round(at)] for at in np.linspace(0, len(every) - 1, count)]
+        n_columns = 6 if count > 9 else 2 if count == 4 else 3
+        axes = _grid(sections, n_columns, 1.8 if count == 1 else 0.85)
+        draw_clusters(part.adata, column, sections, axes, "")
+        return axes
+
+    return Figure(name, caption, draw)

@@ -1,0 +1,44 @@
+"""How the input was read: what was guessed, and what overrides each guess."""
+
+from collections.abc import Iterator
+
+from .._data.bins import UNIT
+from .._plotting.sections import Section
+from .checks import CAUTIONS
+from .parts import Part
+
+
+def _stated(part: Part) -> Iterator[str]:
+    """Name the choices that the command may have made, which a tool takes as the user's."""
+    params = part.result["params"]
+    guessed = params.get("guesses", {})
+    if params.get("values") == "counts" and "counts" not in guessed:
+        matrix = f"the layer {params['layer']!r}" if params.get("layer") else "the main matrix"
+        yield f"The values of {matrix} are taken as raw counts; `layer=` names another."
+    if "replicate_key" in params and "replicates" not in guessed:
+        yield (
+            f"Each value of `obs[{params['replicate_key']!r}]` is one independent replicate; "
+            "`replicate_key=` names others."
+        )
+    if "n_domains_probabilities" in part.result:
+        yield "The number of domains was chosen from the data; `n_domains=` sets it."
+
+
+def reading(parts: list[Part], sections: list[Section]) -> list[str]:
+    """Return each guess once."""
+    texts = []
+    for part in parts:
+        guessed = part.result["params"].get("guesses", {})
+        texts += [text for topic, text in guessed.items() if topic not in CAUTIONS]
+    stated = [text for part in parts for text in _stated(part)]
+    for part in parts:
+        if column := part.result["params"].get("library_key"):
+            stated.append(
+                f"The sections of `obs[{column!r}]` are kept apart; `library_key=` names others."
+            )
+    if any(section.unit is None for section in sections):
+        stated.append(
+            "The unit of the coordinates is unknown, so scale bars and lengths are in that unit. "
+            f"For micrometres, store how many there are in one unit as `uns[{UNIT!r}]`."
+        )
+    return list(dict.fromkeys([*stated, *texts]))

@@ -1,0 +1,78 @@
+"""The chapters on the two tests of spatial genes."""
+
+import pandas as pd
+
+from .. import get, pl
+from .._plotting.maps import Map, color_scale
+from .._plotting.values import display_values
+from .maps import in_clearest_sections
+from .parts import Part
+from .words import counted, listed
+
+_NAMED = 8
+#: A significant gene is faint if less of its variance than this is spatial.
+_FAINT = 0.05
+
+
+def _gene_maps(part: Part, rows: pd.DataFrame) -> list[Map]:
+    values, unit = display_values(part.adata, list(rows["gene"]), part.result)
+    return [
+        Map(
+            row.gene, own, color_scale(own, "viridis"), unit, f"FSV {row.fsv:.2g}", row.length_scale
+        )
+        for row, own in zip(rows.itertuples(), values.T, strict=True)
+    ]
+
+
+def spatial_de(part: Part) -> None:
+    """Name the clearest genes, and say how many are significant but hardly patterned."""
+    table = part.add_gene_table(get.spatial_de(part.adata, key=part.key))
+    fdr = part.result["params"]["fdr"]
+    found = table[table["qval"] < fdr]
+    part.finding = (
+        f"{len(found):,} of {counted(table['qval'].count(), 'tested gene')} vary in space, at a "
+        f"false discovery rate of {100 * fdr:g}%."
+    )
+    if len(found):
+        part.finding += f" The clearest: {listed(found['gene'][:_NAMED], _NAMED)}."
+    if "pattern" in table and table["pattern"].count():
+        kinds = table["pattern"].value_counts(sort=False)
+        part.aside = f"By shape, {listed(f'{n:,} are {kind}' for kind, n in kinds.items())}."
+    if (faint := (found["fsv"] < _FAINT).sum()) > len(found) / 4:
+        part.doubts.append(
+            f"{faint:,} of these genes are faint: position explains under {_FAINT:.0%} of their "
+            "variance. Choose genes by their spatial share, and not by the q-value alone."
+        )
+    part.show(
+        pl.spatial_genes,
+        "The most significant genes. An orange bar is the size of a gene's patches, and FSV the "
+        "share of its variance that is spatial."
+        if len(found)
+        else "The genes that come closest. None is significant.",
+        n_genes=_NAMED // 2 if part.n_sections == 2 else _NAMED,
+    )
+    in_clearest_sections(part, lambda: _gene_maps(part, table.head(_NAMED)))
+    part.show(
+        pl.spatial_de,
+        "Genes to the right are the most spatial; those at the top, the most certain.",
+    )
+    part.show(
+        pl.spatial_de_qq,
+        "The test is honest on this tissue if the genes without a pattern follow the line.",
+    )
+
+
+def boost_gp(part: Part) -> None:
+    """Name the genes that the count model selects."""
+    table = part.add_gene_table(get.boost_gp(part.adata, key=part.key))
+    chosen = table["gene"][table["selected"]]
+    part.finding = f"The count model selects {counted(len(chosen), 'gene')}."
+    if len(chosen):
+        part.finding += f" The clearest: {listed(chosen[:_NAMED], _NAMED)}."
+    part.show(
+        pl.boost_gp, "Each gene's probability of being spatial, against the size of its pattern."
+    )
+    if "spatial_de" in part.adata.uns:
+        part.show(pl.boost_gp_agreement, "The two tests compared.")
+    part.show(pl.zero_inflation, "The share of genes that each location has lost as extra zeros.")
+    part.show(pl.denoised_expression, "Raw counts beside the model's estimate of expression.")

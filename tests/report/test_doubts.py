@@ -1,0 +1,84 @@
+"""What is marked as uncertain, and what is not."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import spatialbayes as sb
+from spatialbayes._report.chapters import describe
+from spatialbayes._report.words import listed
+
+
+def doubts(adata, key):
+    return " ".join(describe(adata, key).doubts)
+
+
+def test_lists_read_as_sentences():
+    assert [listed(names, 3) for names in ("", "a", "ab", "abcde")] == [
+        "", "a", "a and b", "a, b, c and 2 more",
+    ]  # fmt: skip
+
+
+def test_a_failed_check_stands_beside_its_finding(tissue, tmp_path):
+    sb.tl.spatial_de(tissue)
+    tissue.uns["spatial_de"]["depth_only_log10_pval"][::3] = -3
+    page = sb.report(tissue, tmp_path / "page.html").read_text("utf-8")
+    finding = re.search('id="finding-spatial_de">(.*?)</article>', page, re.DOTALL)[1]
+    assert "<b>Uncertain.</b> The p-values are too small" in finding
+
+
+def test_faint_genes_are_marked(tissue):
+    sb.tl.spatial_de(tissue)
+    assert not doubts(tissue, "spatial_de")
+    tissue.uns["spatial_de"]["table"]["fsv"] /= 100
+    assert f"{tissue.var['spatially_variable'].sum()} of these genes are faint" in doubts(
+        tissue, "spatial_de"
+    )
+
+
+def test_unsure_domains_are_named(tissue):
+    sb.tl.spatial_domains(tissue, n_domains=3)
+    tissue.obs["spatial_domains_uncertainty"] = 0.05
+    assert not doubts(tissue, "spatial_domains")
+    tissue.obs.loc[tissue.obs["spatial_domains"] == "2", "spatial_domains_uncertainty"] = 0.3
+    votes = pd.DataFrame({"n_domains": [3, 5], "probability": [0.5, 0.5]})
+    tissue.uns["spatial_domains"]["n_domains_probabilities"] = votes
+    said = doubts(tissue, "spatial_domains")
+    assert "about 30% of domain 2 would get another label" in said
+    assert "50% of repeated fits prefer it, and they range from 3 to 5" in said
+
+
+def test_domains_that_only_tell_sections_apart_are_marked(tissue):
+    tissue.obs["section"] = sections = (tissue.obs["true_strip"] // 2).astype(str)
+    sb.tl.spatial_domains(tissue, n_domains=3, library_key="section")
+    tissue.obs["spatial_domains"] = pd.Categorical(sections)
+    assert "3 of the 3 sections lie almost wholly in one" in doubts(tissue, "spatial_domains")
+    mixed = np.where(np.arange(300) % 2, "0", np.where(sections == "1", "2", "1"))
+    tissue.obs["spatial_domains"] = pd.Categorical(mixed)
+    assert "perhaps an artefact: domain 2 in 1." in doubts(tissue, "spatial_domains")
+
+
+@pytest.mark.parametrize(("agreement", "is_marked"), [(0.2, True), (0.8, False)])
+def test_weak_groups_of_genes_are_marked(tissue, agreement, is_marked):
+    sb.tl.expression_patterns(tissue, 2)
+    tissue.uns["expression_patterns"]["agreement"] = agreement
+    assert ("too weak to rely on" in doubts(tissue, "expression_patterns")) == is_marked
+
+
+@pytest.mark.parametrize("kind", ["dose", "arm"])
+def test_slopes_and_several_conditions_are_put_into_words(kind):
+    adata = sb.datasets.simulate_layered_tissue(6, n_locations=200, n_genes=80)
+    treated, number = adata.obs["condition"] == "treated", adata.obs["section"].str[-1].astype(int)
+    adata.obs["dose"] = 1.0 * treated + number / 100
+    adata.obs["arm"] = np.where(treated, np.where(number > 3, "high", "low"), "control")
+    sb.tl.compare_conditions(adata, kind, groupby="true_domain", tests=["expression", "abundance"])
+    said = " ".join(describe(adata, "compare_conditions").points)
+    if kind == "dose":
+        assert re.search(r"Higher per unit of dose: [^:]*Induced1 \(", said)
+        assert "The share of lesion falls with dose." in said
+    else:
+        assert re.search(r"Higher in high: [^:]*Induced1 \(", said)
+        assert re.search(r"Lower in low: [^:]*Lesion2 \([\d.]+-fold in lesion\)", said)
+    assert ("With 3 replicates" in doubts(adata, "compare_conditions")) == (kind == "arm")
