@@ -109,14 +109,14 @@ def rare_paths():
 
 
 def workers():
-    """Two workers against one, and the parts that a projection needs."""
+    """Two workers against one, on jobs that take one worker about a minute."""
     from distributed import Client, LocalCluster
 
     jobs = {
-        sb.tl.spatial_de: sb.datasets.simulate_tissue(100_000, 8000, mean_count=0.02),
-        sb.tl.boost_gp: sb.datasets.simulate_tissue(300, 5000, mean_count=1),
+        sb.tl.spatial_de: sb.datasets.simulate_tissue(100_000, 16_000, mean_count=0.1),
+        sb.tl.boost_gp: sb.datasets.simulate_tissue(300, 8000, mean_count=1),
     }
-    spent, original = [], dask_backend.Remote.map
+    spent, original, times = [], dask_backend.Remote.map, {tool: [] for tool in jobs}
 
     def timed(self, tasks):
         start, found = time.perf_counter(), list(original(self, tasks))
@@ -124,23 +124,19 @@ def workers():
         return found
 
     dask_backend.Remote.map = timed
-    header("Job", "Workers", "Seconds", "Of them on the cluster", "Tasks", "Overhead a task, ms")
     for count in (1, 2):
         options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
         with LocalCluster(n_workers=count, **options) as local, Client(local) as client:
-            empty = seconds(
-                lambda: list(original(dask_backend.Remote(client, abs), enumerate(range(200)))), 2
-            )
             for tool, adata in jobs.items():
                 tool(adata, genes=adata.var_names[:96], client=client, size_factors="total")
-                total = seconds(lambda: tool(adata, client=client))  # noqa: B023
-                row(
-                    f"{tool.__name__}, {adata.n_obs:,} × {adata.n_vars:,}",
-                    count,
-                    total,
-                    *spent[-1],
-                    5 * empty,
-                )
+                times[tool].append((seconds(partial(tool, adata, client=client)), *spent[-1]))
+    header(
+        "Simulated job", "Tasks", "One worker, s", "Two, s", "Ratio",
+        "Of the second, outside the cluster, s",
+    )  # fmt: skip
+    for tool, ((one, *_), (two, on_cluster, tasks)) in times.items():
+        name = f"`{tool.__name__}`, {jobs[tool].n_obs:,} × {jobs[tool].n_vars:,}"
+        row(name, tasks, one, two, one / two, two - on_cluster)
 
 
 def report():

@@ -2,9 +2,10 @@
 
 import argparse
 import ast
+import gc
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
@@ -145,6 +146,18 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _runner(*, own_process: bool) -> Callable[[argparse.Namespace], None]:
+    """Import the pipeline. Its libraries live to the end, so the collector need not visit them."""
+    if own_process:
+        gc.disable()
+    from ._pipeline.runner import run
+
+    if own_process:
+        gc.freeze()
+        gc.enable()
+    return run
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     options = _parser().parse_args(arguments)
@@ -156,9 +169,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: print(
                 f"warning: {with_flags(one_line(message))}", file=sys.stderr
             )
-            from ._pipeline.runner import run
-
-            run(options)
+            _runner(own_process=arguments is None)(options)
     except KeyboardInterrupt:
         print("error: interrupted. The same command resumes the run.", file=sys.stderr)
         return 130

@@ -58,9 +58,9 @@ def run(options: Namespace) -> None:
             check_design(current.adata, current.options)
         try:
             with unchanging(current.adata):
-                for name in STEPS:
-                    if name in wanted:
-                        current.take(name)
+                names = [name for name in STEPS if name in wanted]
+                for index, name in enumerate(names, 1):
+                    current.take(name, {key for own in names[index:] for key in STEPS[own].keys})
         except Exception as error:
             if current.finished:
                 with suppress(Exception):  # the step's own error is the one to tell
@@ -155,8 +155,11 @@ class _Run:
             shutil.rmtree(self.folder / ".progress", ignore_errors=True)
         return adata
 
-    def take(self, name: str) -> None:
-        """Run a step unless it is finished, and write its files."""
+    def take(self, name: str, amended: set[str]) -> None:
+        """Run a step unless it is finished, and write its files.
+
+        The figures of the results that are still to be `amended` are left to that step.
+        """
         step, adata, start = STEPS[name], self.adata, time.monotonic()
         own = [option for other in (*step.needs, name) for option in STEPS[other].options]
         stamp = fingerprint(self.options, own)
@@ -173,15 +176,16 @@ class _Run:
             self.finished[name], self.record["notes"][name] = stamp, "\n".join(notes)
             write_h5ad(adata, self.folder / "results.h5ad")
             checkpoint.unlink(missing_ok=True)
-        summaries = " ".join(self._export(key) for key in step.keys if key in adata.uns).strip()
+        keys = [key for key in step.keys if key in adata.uns]
+        summaries = " ".join(self._export(key, draw=key not in amended) for key in keys).strip()
         took = "kept from the earlier run" if resumed else f"{time.monotonic() - start:.0f} s"
         print(f"  {summaries} ({took})", flush=True)
 
-    def _export(self, key: str) -> str:
+    def _export(self, key: str, *, draw: bool) -> str:
         part = describe(self.adata, key)
         for name, table in part.tables.items():
             write_table(table, self.folder / f"{name}.csv")
-        for figure in part.figures:
+        for figure in part.figures if draw else ():
             self.drawn[figure.name] = figure.png()
             with replacing(self.folder / "figures" / f"{figure.name}.png") as path:
                 path.write_bytes(self.drawn[figure.name])

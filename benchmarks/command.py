@@ -1,0 +1,102 @@
+"""The whole command, each time in a process of its own, and the usual route beside it."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+import spatialbayes as sb
+
+from .common import header, real_tissue, row, seconds
+from .domains import _tiled
+
+ROOT = Path(__file__).parent.parent
+
+
+def _command(*arguments, **environment):
+    """Return the seconds and the peak gigabytes of ``spatialbayes run``."""
+    with tempfile.TemporaryDirectory() as output:
+        command = [sys.executable, "-m", "spatialbayes", "run", *map(str, arguments), "-o", output]
+        start, peak = time.perf_counter(), 0
+        process = psutil.Popen(
+            command, cwd=ROOT, env=os.environ | environment, stdout=subprocess.DEVNULL
+        )
+        while process.poll() is None:
+            with suppress(psutil.NoSuchProcess):
+                peak = max(peak, process.memory_info().rss)
+            time.sleep(0.05)
+        if process.returncode:
+            raise subprocess.CalledProcessError(process.returncode, command)
+        return time.perf_counter() - start, peak / 1e9
+
+
+def _default_command(adata, warm_up):
+    with tempfile.TemporaryDirectory() as folder:
+        warm_up.write_h5ad(path := Path(folder, "tissue.h5ad"))
+        _command(path)
+        adata.write_h5ad(path)
+        return _command(path)
+
+
+def _usual_route(adata):
+    """Follow scanpy's tutorial on clustering and squidpy's on Moran's I."""
+    import scanpy as sc
+    import squidpy as sq
+
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    if adata.n_vars > 2000:
+        sc.pp.highly_variable_genes(adata, n_top_genes=2000)
+    sc.pp.pca(adata)
+    sc.pp.neighbors(adata)
+    sc.tl.leiden(adata, flavor="igraph", n_iterations=2)
+    sq.gr.spatial_neighbors(adata, coord_type="generic", delaunay=True)
+    sq.gr.spatial_autocorr(adata, mode="moran", genes=adata.var_names)
+
+
+def _genes_and_domains(adata):
+    sb.tl.spatial_de(adata)
+    sb.tl.spatial_domains(adata)
+
+
+def slides():
+    """Both routes are first run on the crop, so that neither is timed while it compiles."""
+    warnings.simplefilter("ignore")
+    visium, xenium = real_tissue("visium_breast_crop"), real_tissue("xenium_breast_crop_17k")
+    header(
+        "Tissue", "Locations", "Genes", "The command, s", "Peak GB", "Genes and domains, s",
+        "The usual route, s", "Ours over the usual",
+    )  # fmt: skip
+    for name, adata, small in (
+        ("Visium crop", visium, visium),
+        ("Xenium, mirrored", _tiled(xenium, (2, 3)), _tiled(xenium, (1, 1))),
+    ):
+        times = []
+        for route in _genes_and_domains, _usual_route:
+            seconds(lambda: route(small.copy()))  # noqa: B023
+            times.append(seconds(lambda: route(adata.copy())))  # noqa: B023
+        row(name, *adata.shape, *_default_command(adata, small), *times, times[0] / times[1])
+
+
+def million():
+    xenium = real_tissue("xenium_breast_crop_17k")
+    adata = _tiled(xenium, (6, 10))
+    elapsed, gigabytes = _default_command(adata, _tiled(xenium, (1, 1)))
+    header("Mirrored cells", "Genes", "Minutes", "Peak GB")
+    row(*adata.shape, elapsed / 60, gigabytes, digits=1)
+
+
+def first_run():
+    line = re.search(r"bin/spatialbayes run (.*)", (ROOT / "README.md").read_text("utf-8"))[1]
+    arguments = shlex.split(re.sub(r" -o \S+", "", line))
+    header("The first run, s", "Any later one, s")
+    with tempfile.TemporaryDirectory() as kernels:
+        row(*(_command(*arguments, NUMBA_CACHE_DIR=kernels)[0] for _ in range(2)), digits=0)
