@@ -17,16 +17,17 @@ def cell_types(part: Part) -> None:
         return
     found, mix = table[table["qval"] < FDR], part.result["genes"]["mix_of_types"]
     part.finding = (
-        f"The mix of cell types explains {mix.mean():.0%} of the average gene's spatial variance. "
-        if mix.count()
-        else ""
-    ) + (
         f"Within types, {counted(found['gene'].nunique(), 'gene')} in "
         f"{counted(found['cell_type'].nunique(), 'type')} change with position, at a false "
         f"discovery rate of {FDR:.0%}."
     )
+    # A gene with no pattern at all counts wholly as mix, so an average over all would mislead.
+    if (mix := mix[mix.index.isin(found["gene"])]).count():
+        part.finding += (
+            f" The mix of cell types explains {mix.mean():.0%} of their spatial variance."
+        )
     if share := part.result.get("spillover_share"):
-        part.finding += f" That allows for the {share:.0%} of molecules that belong to a neighbour."
+        part.finding += f" An estimated {share:.0%} of molecules are taken for a neighbour's."
     types = found["cell_type"].astype(str)
     columns = {"Genes": types.value_counts(), "Strongest": leading(found["gene"], types, _NAMED)}
     strongest = leading(found["gene"], types, 4)[columns["Genes"].index[:_NAMED]]

@@ -17,6 +17,11 @@ _LEAST_AGREEMENT = 0.3
 _SURE = 0.7
 _NAMED_GROUPS, _MOST_MAPS = 6, 12
 _PATTERNS = "expression_patterns"
+_GROUPINGS = {
+    _PATTERNS: "patterns",
+    "gene_modules": "modules",
+    "spatially_variable": "spatial genes",
+}
 
 
 def _describe(part: Part, table: pd.DataFrame, noun: str) -> None:
@@ -112,11 +117,13 @@ def enrichment(part: Part) -> None:
     table = part.tables[part.key] = get.enrichment(part.adata, key=part.key)
     found, groups = table[table["qval"] < FDR], part.result["params"].get("groupby", "groups")
     part.finding = (
-        f"Gene sets enriched by {groups.replace('_', ' ')}: {found['gene_set'].nunique()}."
+        f"Enriched among the {_GROUPINGS.get(groups, f'groups of {groups}')}: "
+        f"{counted(found['gene_set'].nunique(), 'gene set')}."
     )
     by_group = found.groupby("group", observed=True)
     part.points = [
-        f"Group {row.group}: {row.gene_set} ({counted(row.overlap, 'gene')})."
+        f"{row.gene_set}, with {counted(row.overlap, 'gene')}"
+        + (f" in group {row.group}." if row.group != groups else ".")
         for row in by_group.head(1).head(_NAMED_GROUPS).itertuples()
     ]
     columns = {

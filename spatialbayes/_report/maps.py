@@ -31,13 +31,22 @@ def signed_map(title: str, values: np.ndarray, caption: str = "") -> Map:
 
 def in_clearest_sections(part: Part, maps: Callable[[], list[Map]]) -> None:
     """In a cohort, let the part's last figure show each of `maps` in one section alone."""
-    if part.n_sections <= _FEW:
-        return
+    if part.n_sections > _FEW:
+        name, caption, _ = part.figures.pop()
+        part.figures.append(clearest_maps(part, name, caption, maps, 4))
+
+
+def clearest_maps(
+    part: Part, name: str, caption: str, maps: Callable[[], list[Map]], n_columns: int
+) -> Figure:
+    """Show each of `maps` in the section where it varies most, on that section's own scale."""
+    if part.n_sections > 1:
+        caption += f" Each is shown in the section, of {part.n_sections}, where it varies most."
 
     def draw(show: bool) -> np.ndarray:
         every, items = read_tissue(part.adata, part.result["params"]), maps()
         chosen = [max(every, key=lambda own: _spread(item.values[own.rows])) for item in items]
-        axes = _grid(chosen, 4, 1)
+        axes = _grid(chosen, n_columns, 1)
         for index, (section, item) in enumerate(zip(chosen, items, strict=True)):
             low, high = item.colors.get_clim()
             own = color_scale(
@@ -46,9 +55,7 @@ def in_clearest_sections(part: Part, maps: Callable[[], list[Map]]) -> None:
             draw_map([section], item._replace(colors=own), axes[index : index + 1])
         return axes
 
-    name, caption, _ = part.figures.pop()
-    caption += f" Each is shown in that of the {part.n_sections} sections where it varies most."
-    part.figures.append(Figure(name, caption, draw))
+    return Figure(name, caption, draw)
 
 
 def label_map(part: Part, column: str, name: str, caption: str, most: int) -> Figure:

@@ -1,6 +1,7 @@
 """The top of the page: the size of the data, the first picture, and the findings."""
 
 from collections.abc import Container
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +15,13 @@ from .._plotting.maps import Map, cluster_colors, color_scale, draw_maps
 from .._plotting.sections import Section, read_tissue
 from .._plotting.values import columns_and_totals, shown_reading
 from .domains import unsure_domains
-from .maps import label_map
+from .maps import clearest_maps, label_map
 from .parts import Part
 from .pictures import Figure
+from .spatial_genes import gene_maps
 from .words import percent
 
-_LEAD_SECTIONS = 6
+_NAME, _LEAD_SECTIONS = "first picture", 6
 
 
 class Lead(NamedTuple):
@@ -44,8 +46,13 @@ def lead(parts: list[Part]) -> Lead | None:
         if part.result["tool"] == "tl.spatial_domains" and part.adata.obs[part.key].nunique() > 1:
             caption, unsure = "Domains: regions of like expression.", unsure_domains(part).index
             return _domains(part, part.key, caption, _markers(part.key, parts), unsure)
-    tests = (part for part in parts if part.result["tool"] == "tl.spatial_de")
-    return next((Lead(part.figures[0], []) for part in tests), None)
+    for part in parts:
+        if part.result["tool"] == "tl.spatial_de":
+            maps, caption = partial(gene_maps, part, 4), "The genes that rank highest."
+            if not part.tables[part.key]["qval"].min() < part.result["params"]["fdr"]:
+                caption += " None is significant."
+            return Lead(clearest_maps(part, _NAME, caption, maps, 2), [])
+    return None
 
 
 def _markers(column: str, parts: list[Part]) -> dict[str, str]:
@@ -66,7 +73,7 @@ def _domains(
         (to_hex(color), name, percent(share), markers.get(name, ""), name in unsure)
         for (name, share), color in rows
     ]
-    figure = label_map(part, column, "first picture", caption, _LEAD_SECTIONS)
+    figure = label_map(part, column, _NAME, caption, _LEAD_SECTIONS)
     return Lead(figure, legend if markers else [])
 
 

@@ -1,7 +1,5 @@
 """The chapters on the two tests of spatial genes."""
 
-import pandas as pd
-
 from .. import get, pl
 from .._plotting.maps import Map, color_scale
 from .._plotting.values import display_values
@@ -14,7 +12,9 @@ _NAMED = 8
 _FAINT = 0.05
 
 
-def _gene_maps(part: Part, rows: pd.DataFrame) -> list[Map]:
+def gene_maps(part: Part, count: int) -> list[Map]:
+    """Describe the maps of the most significant genes."""
+    rows = part.tables[part.key].head(count)
     values, unit = display_values(part.adata, list(rows["gene"]), part.result)
     return [
         Map(
@@ -51,7 +51,7 @@ def spatial_de(part: Part) -> None:
         else "The genes that come closest. None is significant.",
         n_genes=_NAMED // 2 if part.n_sections == 2 else _NAMED,
     )
-    in_clearest_sections(part, lambda: _gene_maps(part, table.head(_NAMED)))
+    in_clearest_sections(part, lambda: gene_maps(part, _NAMED))
     part.show(
         pl.spatial_de,
         "Genes to the right are the most spatial; those at the top, the most certain.",
