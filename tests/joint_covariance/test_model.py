@@ -14,6 +14,7 @@ from spatialbayes.models.joint_covariance import (
     spectral_embedding,
 )
 from spatialbayes.models.joint_covariance.sampler import JointSampler, State
+from spatialbayes.vecchia.conjugate import numba_kernels
 from spatialbayes.vecchia.conjugate.posterior import Regressions
 from spatialbayes.vecchia.graph import section_ranks
 
@@ -144,3 +145,15 @@ def test_fewer_genes_than_neighbors_survive_single_precision():
     assert single.log_evidence < double.log_evidence
     single, double = (posterior(dtype, np.zeros(3)) for dtype in (np.float32, np.float64))
     assert_allclose(single.log_evidence, double.log_evidence, rtol=1e-4)
+
+
+def test_pairs_are_the_same_in_bands_of_any_size(monkeypatch):
+    neighbors = vecchia.neighbor_graph(np.random.default_rng(0).random((203, 2)), 4).neighbors
+    monkeypatch.setattr(numba_kernels, "_BAND", 3)
+    pairs, entries = numba_kernels.distinct_pairs(neighbors)
+    assert len(np.unique(pairs, axis=0)) == len(pairs)
+    members = np.c_[neighbors, np.arange(203)]
+    expected = np.sort(members[:, np.transpose(np.tril_indices(5))])[..., ::-1]
+    expected[expected[..., 1] < 0] = -1
+    found = np.vstack([pairs, [-1, -1]])[entries.transpose(0, 2, 1).reshape(-1, 15)[:203]]
+    assert np.array_equal(found, expected)

@@ -1,5 +1,6 @@
 """From an AnnData to the joint covariance's slots."""
 
+import numpy as np
 from anndata import AnnData
 
 from ..._data.inputs.expression import Filters, Source, read_expression
@@ -49,9 +50,12 @@ def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | 
     names = adata.var_names[genes]
     values = joint_values(expression, genes, names, center=params["center"], n_jobs=n_jobs)
     settings = Settings(params["shrink"], params["equalize"], method)
-    ordered = values[graph.order], locations.coords[graph.order]
+    values, coords = values[graph.order], locations.coords[graph.order]
     sizes = None if sizes is None else sizes[graph.order]
-    fit = fit_joint(*ordered, sizes, locations.sections, graph, ranks, settings, schedule, n_jobs)
+    fit = fit_joint(
+        values, coords, sizes, locations.sections, graph, ranks, settings, schedule, n_jobs
+    )
+    values = values[np.argsort(graph.order)]
     params = params | expression.params | {"equalize": fit.was_equalized, "method": method}
     return joint_slots(adata, key, params, expression, genes, values, fit, n_jobs)
 

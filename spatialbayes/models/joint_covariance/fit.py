@@ -64,12 +64,13 @@ def fit_joint(
     regressions = Regressions(graph, ranks, dimensions)
     differ = settings.equalize and genes_differ(values, graph.neighbors)
 
-    def build(filtered: bool) -> JointSampler:
+    def prepared(filtered: bool) -> np.ndarray:
         if filtered:
-            own = equalized(values, graph.neighbors, knn_weights(coords, sections, _AROUND), sizes)
-        else:
-            own = values if sizes is None else without(values, sizes)
-        return build_sampler(own, regressions, settings.shrink, schedule.seed)
+            return equalized(values, graph.neighbors, knn_weights(coords, sections, _AROUND), sizes)
+        return values if sizes is None else without(values, sizes)
+
+    def build(filtered: bool) -> JointSampler:
+        return build_sampler(prepared(filtered), regressions, settings.shrink, schedule.seed)
 
     # Filtering is for the genes' sake; the cells keep the estimate from their real values.
     samplers = run_tasks(build, [False, True] if differ else [False], n_jobs=n_jobs)
@@ -94,6 +95,7 @@ def build_sampler(
     sizes = np.sqrt(np.mean(values**2, axis=0))
     # Correlations do not depend on units; the fitted prior treats genes alike only in these.
     block = as_block(values / (sizes if shrink else np.sqrt(np.mean(sizes**2))), np.float32)
+    del values  # twice the block's size
     scatter, log_theta = (block.T @ block).astype(np.float64)[:q, :q], np.array([0.0, 2, -1])
     degrees, scale = float(q), 1.0
     for _ in range(3):

@@ -12,8 +12,11 @@ from ..._compute.jit import compiled
 from ..._compute.simd import HALF_LANES, LANES
 from ..._compute.simd_math import precise_exp as exp
 from ..._compute.simd_math import precise_log as log
+from ..._runtime.threads import spans
 
 _LOG_2PI = math.log(2 * math.pi)
+#: Vectors of regressions whose pairs are sorted at once. All would take 5 kB for each location.
+_BAND = 2048
 
 
 def distinct_pairs(neighbors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -24,12 +27,20 @@ def distinct_pairs(neighbors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     n, m = neighbors.shape
     members = np.full((-(-n // HALF_LANES) * HALF_LANES, m + 1), -1, np.int64)
     members[:n] = np.column_stack([neighbors, np.arange(n)])
-    first, second = (members[:, side] for side in np.tril_indices(m + 1))
-    low, high = np.minimum(first, second), np.maximum(first, second)
-    keys, entries = np.unique(np.where(low < 0, n * n, high * n + low), return_inverse=True)
-    pairs = np.column_stack(np.divmod(keys[keys < n * n], n)).astype(np.uint32)
-    entries = entries.reshape(len(members) // HALF_LANES, HALF_LANES, -1).transpose(0, 2, 1)
-    return pairs, np.ascontiguousarray(entries, dtype=np.uint32)
+    sides, bands = np.tril_indices(m + 1), spans(len(members) // HALF_LANES, _BAND)
+    members = members.reshape(-1, HALF_LANES, m + 1).transpose(0, 2, 1)
+    entries, found = np.empty((len(members), len(sides[0]), HALF_LANES), np.uint32), []
+    for band in bands:
+        first, second = (members[band, side] for side in sides)
+        low, high = np.minimum(first, second), np.maximum(first, second)
+        own, places = np.unique(np.where(low < 0, n * n, high * n + low), return_inverse=True)
+        entries[band] = places.reshape(low.shape)
+        found.append(own)
+    keys = np.sort(np.concatenate(found))
+    keys = keys[np.r_[True, keys[1:] > keys[:-1]]]
+    for band, own in zip(bands, found, strict=True):
+        entries[band] = np.searchsorted(keys, own)[entries[band]]
+    return np.column_stack(np.divmod(keys[keys < n * n], n)).astype(np.uint32), entries
 
 
 @compiled
