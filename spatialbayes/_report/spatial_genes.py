@@ -75,4 +75,4 @@ def boost_gp(part: Part) -> None:
     if "spatial_de" in part.adata.uns:
         part.show(pl.boost_gp_agreement, "The two tests compared.")
     part.show(pl.zero_inflation, "The share of genes that each location has lost as extra zeros.")
-    part.show(pl.denoised_expression, "Raw counts beside the model's estimate of expression.")
+    part.show(pl.denoised_expression, "Observed counts beside the model's estimate of expression.")

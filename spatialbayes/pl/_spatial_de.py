@@ -153,7 +153,7 @@ def spatial_de_qq(
     axes.plot(diagonal, diagonal, color="0.3", linewidth=0.7)
     _significance_axis(axes)
     axes.set(xlabel=f"expected {_SIGNIFICANCE}", ylabel=f"observed {_SIGNIFICANCE}")
-    legend_above(axes)
+    legend_above(axes, n_columns=2)
     finish(show, ax)
     return axes
 

@@ -69,7 +69,7 @@ class Features(NamedTuple):
 
 
 def _matching(names: pd.Index | pd.Series, test: Callable[[str], object]) -> np.ndarray:
-    return np.array([bool(test(str(name))) for name in names], bool)
+    return np.array([bool(test(str(name))) for name in names.tolist()], bool)
 
 
 def _typed(var: pd.DataFrame, pattern: re.Pattern[str]) -> np.ndarray:

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, softmax
 
-from ..._runtime.threads import run_tasks
+from ..._runtime.threads import run_tasks, spans
 from ...vecchia import Kernel
 from ...vecchia.geometry.binning import equal_groups
 from ...vecchia.geometry.coordinates import bounding_box, extent, geometric_grid, snap
@@ -31,6 +31,8 @@ _FEWEST_CYCLES, _CYCLE_STEP = 1.75, 0.3
 _SHORTEST_PERIOD = 2.5
 #: A smooth kernel whose rows sum to this has a rank well below its size.
 _LOW_RANK_REACH = 30
+#: So many genes' rotated values stay in the cache.
+_GENES_AT_ONCE = 512
 
 
 class View(NamedTuple):
@@ -141,7 +143,9 @@ def _peak(
     ratios = np.zeros((len(_SIGNALS), len(values[0].squares)))
     for rows, (centered, squares, varies) in zip(view.sections, values, strict=True):
         fit = _kernel_fit(view.centers[rows], *task, published)
-        ratios += varies * fit.log_ratios(centered, squares, len(centered))
+        for genes in spans(len(squares), _GENES_AT_ONCE):
+            found = fit.log_ratios(centered[:, genes], squares[genes], len(centered))
+            ratios[:, genes] += varies[genes] * found
     return np.maximum(maximize(ratios)[0], 0)
 
 
