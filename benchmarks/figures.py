@@ -43,7 +43,8 @@ def machine():
     processor = platform.processor() or platform.machine()
     with suppress(OSError, IndexError):
         processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text("utf-8"))[0]
-    return f"{cores} cores of {processor}, {platform.system()}, Python {platform.python_version()}"
+    system = f"{platform.system()}, Python {platform.python_version()}"
+    return f"{cores} {'core' if cores == 1 else 'cores'} of {processor}, {system}"
 
 
 def provenance():
