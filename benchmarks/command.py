@@ -58,7 +58,7 @@ def _usual_route(adata):
     sc.pp.pca(adata)
     sc.pp.neighbors(adata)
     sc.tl.leiden(adata, flavor="igraph", n_iterations=2)
-    sq.gr.spatial_neighbors(adata, coord_type="generic", delaunay=True)
+    sq.gr.spatial_neighbors(adata, coord_type="generic")  # Delaunay's graph takes far longer
     sq.gr.spatial_autocorr(adata, mode="moran", genes=adata.var_names)
 
 

@@ -12,9 +12,10 @@ def spherical_kmeans(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the best start's unit centres and labels. A vector weighs by its length."""
     lengths = np.maximum(np.linalg.norm(vectors, axis=1), 1e-30)
-    units = np.ascontiguousarray((vectors / lengths[:, None]).T, np.float32)
+    rows = np.ascontiguousarray(vectors / lengths[:, None], np.float32)
+    units = np.ascontiguousarray(rows.T)  # cosines run along the vectors, and sums along the axes
     uniforms = np.random.default_rng(seed).random((n_starts, count))
-    fits = [_lloyd(units, lengths, own, axial) for own in uniforms]
+    fits = [_lloyd(units, rows, lengths, own, axial) for own in uniforms]
     return max(fits, key=lambda fit: fit[0])[1:]
 
 
@@ -34,13 +35,14 @@ def _claim(
         for i in range(len(best)):
             cosines[i] += row[i] * value
     for i in range(len(best)):
-        if label == 0 or (abs(cosines[i]) > abs(best[i]) if axial else cosines[i] > best[i]):
-            best[i], labels[i] = cosines[i], label
+        wins = (label == 0) | (abs(cosines[i]) > abs(best[i]) if axial else cosines[i] > best[i])
+        best[i] = cosines[i] if wins else best[i]
+        labels[i] = label if wins else labels[i]
 
 
 @compiled
 def _lloyd(
-    units: np.ndarray, weights: np.ndarray, uniforms: np.ndarray, axial: bool
+    units: np.ndarray, rows: np.ndarray, weights: np.ndarray, uniforms: np.ndarray, axial: bool
 ) -> tuple[float, np.ndarray, np.ndarray]:
     (dimensions, n), count = units.shape, len(uniforms)
     centers = np.zeros((count, dimensions), np.float32)
@@ -58,8 +60,9 @@ def _lloyd(
     for _ in range(_STEPS):
         sums = 1e-9 * centers
         for i in range(n):
+            own, weight = labels[i], weights[i] * (best[i] if axial else 1.0)
             for axis in range(dimensions):
-                sums[labels[i], axis] += weights[i] * (best[i] if axial else 1.0) * units[axis, i]
+                sums[own, axis] += weight * rows[i, axis]
         for label in range(count):
             length = np.sqrt(np.sum(sums[label] ** 2)) + 1e-300
             for axis in range(dimensions):
