@@ -75,7 +75,8 @@ def _paths(value, path):
 def outputs():
     """Return the paths that each tool adds by default, and the columns of each table of `get`."""
     adata, found, seen = simulated_tissue(), {}, set()
-    names = [("pp", name) for name in sb.pp.__all__]
+    # bin_counts returns a new object, and adds nothing to the one that it is given.
+    names = [("pp", name) for name in sb.pp.__all__ if name != "bin_counts"]
     names += [("tl", name) for name in dict.fromkeys([*FIRST, *sb.tl.__all__])]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sb.SpatialBayesWarning)
