@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,9 @@ from helpers import simulated_tissue
 import spatialbayes as sb
 
 matplotlib.use("Agg")
+# The workers share the cores, so a thread that spins while it waits stalls the other worker.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 #: The real tissues that `sb.datasets` can fetch, where the reference data are absent.
 LOADERS = {
     "mob_rep11": sb.datasets.olfactory_bulb,
@@ -19,6 +23,12 @@ LOADERS = {
     "visium_breast_crop": sb.datasets.visium_breast,
     "xenium_breast_crop_17k": sb.datasets.xenium_breast,
 }
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector its passes over the libraries and over short-lived objects."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def shared_folder():
