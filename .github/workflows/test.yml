@@ -38,7 +38,7 @@ jobs:
           path: ${{ runner.temp }}/tissues
           key: tissues-${{ hashFiles('spatialbayes/datasets/registry.txt') }}
       # The loaders fetch five real tissues. Tests that need other reference data may skip.
-      - run: env -u CI pytest
+      - run: env -u CI pytest -m "long or not long"
         env:
           SPATIALBAYES_DATA: ${{ runner.temp }}/tissues
 

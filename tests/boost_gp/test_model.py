@@ -152,6 +152,7 @@ def test_inclusion_probabilities_equal_enumeration():
 
 
 @pytest.mark.parametrize("null", ["both", "white"])
+@pytest.mark.long
 def test_sampler_keeps_the_joint_distribution(null):
     """Geweke's test: redrawing the counts between steps must leave every parameter at its prior."""
     model = small_model(6, null, (6.0, 0.5), (8.0, 2.0), np.array([0.7, 2.0]))

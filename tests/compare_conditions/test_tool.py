@@ -19,6 +19,7 @@ def rate(tables, test):
 
 
 @pytest.mark.parametrize("handicap", study.HANDICAPS)
+@pytest.mark.long
 def test_no_difference_but_depth_or_size(handicap):
     rng = np.random.default_rng(0)
     cohorts = (simulate(4, n_locations=500, changed_fraction=0, rng=rng) for _ in range(8))
@@ -27,6 +28,7 @@ def test_no_difference_but_depth_or_size(handicap):
         assert 0.03 <= rate(tables, test) <= 0.07, test
 
 
+@pytest.mark.long
 def test_shares_without_a_difference():
     rng = np.random.default_rng(0)
     cohorts = (
@@ -39,6 +41,7 @@ def test_shares_without_a_difference():
     )
 
 
+@pytest.mark.long
 def test_real_patients_in_every_balanced_assignment(real):
     adata = real("synovium_6patients")[:, ::8].copy()
     adata.obs["section"] = adata.obs.pop("sample")

@@ -68,6 +68,7 @@ def cortex(real):
 
 
 @both_tools
+@pytest.mark.long
 def test_other_sections_agree(cortex, tool):
     sections, genes = cortex
     labels = [labels_of(tool, section, genes) for section in sections]

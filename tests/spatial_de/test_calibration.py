@@ -110,6 +110,7 @@ def test_planted_genes_are_found_and_others_spared(n_locations):
 @pytest.mark.parametrize(
     ("name", "draws"), [("mob_rep11", 2), ("visium_breast_crop", 1), ("xenium_breast_crop_17k", 30)]
 )
+@pytest.mark.long
 def test_null_rates_on_real_tissue(real, name, draws, null):
     adata, rng, found = real(name), np.random.default_rng(5), []
     counts, coords = adata.X.tocsc(), adata.obsm["spatial"]

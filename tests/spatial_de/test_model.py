@@ -98,6 +98,7 @@ def test_fit_matches_a_dense_optimiser():
 
 
 @pytest.mark.parametrize(("dimensions", "n"), [(1, 1000), (2, 2500), (3, 1500)])
+@pytest.mark.long
 def test_large_data_path_matches_exact(dimensions, n):
     rng = np.random.default_rng(3)
     coords = rng.random((n, dimensions))

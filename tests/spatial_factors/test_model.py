@@ -120,6 +120,7 @@ def test_kriging_matches_the_dense_conditional():
         assert_allclose(left[:, index], 1 + NUGGET - (weights * across).sum(axis=1), 1e-3)
 
 
+@pytest.mark.long
 def test_unprojected_sampler_leaves_its_prior_invariant():
     """Geweke's test: redraw the data after each sweep, and the parameters must follow the prior."""
     rng, prior = np.random.default_rng(1), MatrixNormal(np.array(0.2), np.array(0.1))

@@ -65,6 +65,7 @@ def test_draws_suit_arviz(fitted):
 
 
 @pytest.mark.parametrize("name", ["starmap_v1_1020genes", "mob_rep11"])
+@pytest.mark.long
 def test_variational_fit_agrees_with_chains_on_real_tissue(real, name):
     fast, slow = real(name), real(name)
     sb.tl.spatial_factors(fast)
