@@ -187,18 +187,19 @@ def _strongest(strengths, count):
 
 
 def _ceiling(section, genes, partial):
-    """Draw two sections of this size with these partial correlations, less their noise."""
+    """Draw six sections of this size with these partial correlations, less their noise."""
     noise, pairs = section.n_obs**-0.5, np.triu_indices(len(genes), 1)
     precision, rng = np.zeros((len(genes),) * 2), np.random.default_rng(0)
     precision[pairs] = -partial * np.maximum(1 - (2 * noise / partial) ** 4, 0)
     precision += precision.T
     precision += np.eye(len(genes)) * max(1, 0.1 - np.linalg.eigvalsh(precision)[0])
     edges = []
-    for _ in range(2):
+    for _ in range(6):
         values = rng.multivariate_normal(0 * precision[0], np.linalg.inv(precision), section.n_obs)
         twin = anndata.AnnData(values, var=section.var.loc[genes, []], obsm=dict(section.obsm))
         edges.append(network_of(twin, genes)[1])
-    return _found_again(*edges)
+    # Pooled over all pairs of draws, since one pair may have only a handful of edges.
+    return _found_again(*np.hstack(list(combinations(edges, 2))))
 
 
 def _edges_of_pair(pair, genes):
