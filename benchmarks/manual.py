@@ -20,8 +20,6 @@ def _block(block):
 
 
 def _source(study, entry):
-    if entry.get("carried_over"):
-        return f"*`{study}`: carried over from the manual of commit {entry['commit']}, not rerun.*"
     changed = " with uncommitted changes" if entry["dirty"] else ""
     peers = ", ".join(f"{name} {version}" for name, version in entry["peers"].items())
     return f"*`{study}` at commit {entry['commit']}{changed}{peers and f'; {peers}'}.*"
