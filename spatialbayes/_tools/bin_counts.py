@@ -107,7 +107,8 @@ def _genes(adata: AnnData, reading: Reading) -> pd.DataFrame:
         return var
     if CONTROL_COLUMN in var:
         var[CONTROL_COLUMN] = control_probes(var)
-    for name, column in var.select_dtypes(object).items():
+    texts = [name for name, kind in var.dtypes.items() if pd.api.types.is_string_dtype(kind)]
+    for name, column in var[texts].items():
         is_flag = pd.api.types.infer_dtype(column) == "boolean"
         var[name] = (
             column.eq(True) if is_flag else column.map(str, na_action="ignore").astype("category")

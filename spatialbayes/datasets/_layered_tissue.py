@@ -109,6 +109,8 @@ def simulate_layered_tissue(
             means = anatomy.depth[:, None] * np.exp(logs + _BETWEEN_CELLS * noise)
             parts.append(_section(rng.poisson(means), anatomy, condition, number))
     adata = anndata.concat(parts)
+    # Recent versions of anndata would sort the layers by name.
+    adata.obs = pd.concat([part.obs for part in parts])
     for column in ("section", "condition"):
         adata.obs[column] = adata.obs[column].astype("category")
     adata.obs_names, adata.var = numbered("cell", adata.n_obs), var

@@ -123,7 +123,8 @@ def join_sections(parts: Mapping[str, AnnData], library_key: str) -> AnnData:
         .set_axis(adata.obs_names)
         .dropna(axis=1, how="all")
     )
-    for column in adata.obs.select_dtypes(object):
+    texts = [name for name, kind in adata.obs.dtypes.items() if pd.api.types.is_string_dtype(kind)]
+    for column in texts:
         adata.obs[column] = adata.obs[column].map(str, na_action="ignore").astype("category")
     adata.obs[library_key] = pd.Categorical(labels, list(dict.fromkeys(labels)))
     adata.uns[SECTIONS] = {"library_key": library_key}

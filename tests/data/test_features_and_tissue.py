@@ -119,6 +119,8 @@ def test_every_tool_gives_the_tissue_the_same_result_with_a_margin(tissue, tmp_p
             getattr(sb.tl, name)(one, **QUICK_OPTIONS.get(name, {}))
     for slot in ("obs", "obsm", "layers"):
         for key, expected in getattr(tissue, slot).items():
+            if key is None:  # recent versions of anndata list the input, X, among the layers
+                continue
             found, expected = np.asarray(getattr(adata, slot)[key][60:]), np.asarray(expected)
             same = assert_array_equal if expected.dtype == object else assert_allclose
             same(
