@@ -118,8 +118,8 @@ def workers():
     }
     spent, original, times = [], dask_backend.Remote.map, {tool: [] for tool in jobs}
 
-    def timed(self, tasks):
-        start, found = time.perf_counter(), list(original(self, tasks))
+    def timed(*arguments):
+        start, found = time.perf_counter(), list(original(*arguments))
         spent.append((time.perf_counter() - start, len(found)))
         return found
 

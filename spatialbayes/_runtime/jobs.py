@@ -109,7 +109,8 @@ class Job(Generic[Task, Result]):
         """Run tasks on the cluster until a worker cannot see a file, and return those left."""
         assert self._remote is not None
         unseen, done = False, set()
-        for index, result in self._remote.map((i, task(i)) for i in indices if not unseen):
+        tasks = ((index, task(index)) for index in indices if not unseen)
+        for index, result in self._remote.map(tasks, len(indices)):
             if isinstance(result, UnseenFileError):
                 unseen = True
             else:

@@ -125,6 +125,24 @@ def test_tasks_carry_what_a_late_worker_cannot_see(client, monkeypatch):
     assert {carried for _, carried in found} == {False, True}
 
 
+@pytest.mark.parametrize(("most_bytes", "batched"), [(2**24, True), (1, False)])
+def test_short_tasks_travel_together_unless_they_are_large(
+    client, monkeypatch, most_bytes, batched
+):
+    sizes, next_batch = [], dask_backend._next_batch
+
+    def counted(*arguments):
+        sizes.append(len(batch := next_batch(*arguments)))
+        return batch
+
+    monkeypatch.setattr(dask_backend, "_BATCH_BYTES", most_bytes)
+    monkeypatch.setattr(dask_backend, "_next_batch", counted)
+    with executing(Execution(client)):
+        assert Job(lambda task: task**2, 1).map(range(60)) == [task**2 for task in range(60)]
+    assert sum(sizes) == 60
+    assert (max(sizes) > 1) == batched
+
+
 def test_a_task_that_kills_its_workers_is_explained(client, tissue, monkeypatch):
     def given_up(future):
         raise KilledWorker(future.key, None, 3)
