@@ -7,6 +7,7 @@ from scipy import sparse
 
 import spatialbayes as sb
 from spatialbayes._data.inputs import backed
+from spatialbayes._data.inputs.matrix import read_counts
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*[Zz]arr")
 FORMATS = {"csr": sparse.csr_matrix, "csc": sparse.csc_matrix, "dense": lambda x: x.toarray()}
@@ -51,6 +52,17 @@ def test_stored_matrices_give_the_same_results(tissue, tmp_path, place, form):
     assert_equal(adata.layers["residuals"], tissue.layers["residuals"])
     assert_equal(*drawn)
     assert not backed.is_in_memory(adata.X)
+
+
+@pytest.mark.parametrize("form", FORMATS)
+def test_a_checkpoint_sees_the_same_digests_in_every_format(tissue, tmp_path, form):
+    on_disk = stored(tissue, tmp_path, "h5ad", form)
+    weights = np.random.default_rng(0).integers(2**63, size=tissue.n_obs, dtype=np.uint64) * 2 + 1
+    bits = tissue.X.toarray().astype(np.float64).view(np.uint64)
+    expected = weights @ (bits ^ bits >> 40) >> 12
+    tissue.X = FORMATS[form](tissue.X)
+    for adata in tissue, on_disk:
+        assert_equal(read_counts(adata, None, "A test", 2).digests(2), expected)
 
 
 def test_each_row_is_read_once_and_a_sample_of_them_twice(tissue):

@@ -283,7 +283,7 @@ def read_expression(
         design = with_depth_terms(design, depth.values[locations.rows], locations.sections)
     if execution().checkpoint:
         depend_on(
-            matrix.digests(), matrix.usable, locations.rows, locations.coords, locations.codes
+            matrix.digests(n_jobs), matrix.usable, locations.rows, locations.coords, locations.codes
         )
         depend_on(design.matrix, depth.values if depth else 0)
     dispersion = np.nan

@@ -5,6 +5,7 @@ their place, and does not depend on the order or the names of the cells.
 """
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from ..._compute.digests import (
     hash_rows,
     mix_bits,
 )
+from ..._runtime.reuse import reused
 from .backed import is_in_memory, readable_type, rectangles
 from .counts import COUNTS, FRACTIONAL, OTHER, Reading, identify
 from .locations import read_coordinates
@@ -141,6 +143,11 @@ def _stored_slot(adata: AnnData, inputs: Mapping[str, Any]) -> Slot | None:
 
 def slot_digests(adata: AnnData, slot: Slot, spatial_key: str) -> np.ndarray:
     """Return the digests of a matrix's genes, as it is stored."""
+    key = "slot digests", slot.name, spatial_key
+    return reused(adata, key, partial(_slot_digests, adata, slot, spatial_key))
+
+
+def _slot_digests(adata: AnnData, slot: Slot, spatial_key: str) -> np.ndarray:
     weights = _location_weights(adata, spatial_key)
     values, sums = slot.values, np.zeros((2, len(slot.var)), np.uint64)
     if isinstance(values, np.ndarray):

@@ -166,6 +166,11 @@ class Matrix:
         genes = np.unique(genes)
         if isinstance(self.values, np.ndarray):
             return InMemory(sparse.csc_array(self.values[:, self._stored(genes)]), genes)
+        stored = self._stored(genes)
+        if isinstance(self.values, InMemory) and self.values.genes is None and (stored >= 0).all():
+            chosen = self.values.values[:, stored]
+            chosen.sum_duplicates()
+            return InMemory(chosen, genes)
         entries = [(np.empty(0, np.float32), np.empty(0, np.int32), np.empty(0, np.int32))]
         for indptr, indices, data, columns in self.parts(genes):
             own = np.flatnonzero(columns >= 0).astype(np.int32)
@@ -175,18 +180,23 @@ class Matrix:
         data, *cells = map(np.concatenate, zip(*entries, strict=True))
         return InMemory(sparse.csc_array((data, tuple(cells)), (self.n_obs, len(genes))), genes)
 
-    def digests(self) -> np.ndarray:
+    def digests(self, n_jobs: int | None) -> np.ndarray:
         """Return a number for each gene that depends on its entries, and not on their format."""
-        return reused(self.values, "digests", self._digests)
+        return reused(self.values, "digests", partial(self._digests, n_jobs))
 
-    def _digests(self) -> np.ndarray:
+    def _digests(self, n_jobs: int | None) -> np.ndarray:
         weights = np.random.default_rng(0).integers(2**63, size=self.n_obs, dtype=np.uint64) * 2 + 1
-        found = np.zeros(len(self.usable), np.uint64)
-        for span in spans(len(found), max(16, 16 * _VALUES_PER_TASK // self.n_obs)):
-            entries = self.portion(np.arange(span.start, span.stop)).values.tocoo()
-            bits = (entries.data.astype(np.float64) + 0.0).view(np.uint64)
-            np.add.at(found[span], entries.col, (bits ^ bits >> 40) * weights[entries.row])
-        return found >> 12
+
+        def digest(span: slice) -> np.ndarray:
+            columns = self.portion(np.arange(span.start, span.stop)).values
+            bits = (columns.data.astype(np.float64) + 0.0).view(np.uint64)
+            terms = (bits ^ bits >> 40) * weights[columns.indices]
+            return np.diff(np.r_[np.uint64(0), terms].cumsum()[columns.indptr])
+
+        # A matrix on disk is read in few, long runs.
+        size = (16 * _VALUES_PER_TASK if isinstance(self.values, OnDisk) else 2**20) // self.n_obs
+        blocks = spans(len(self.usable), max(16, size))
+        return np.concatenate(run_tasks(digest, blocks, n_jobs=n_jobs)) >> 12
 
 
 def _by_gene(stored: Any, n_jobs: int | None) -> np.ndarray | InMemory | OnDisk:
