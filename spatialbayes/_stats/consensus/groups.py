@@ -1,13 +1,15 @@
 """Cluster the genes in every half, and keep what the halves agree on."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.stats import chi2
 
 from ..._runtime.threads import run_tasks
-from .halves import Halves
+from .halves import Halves, components_for
 from .spherical import spherical_kmeans
 
 _MOST_GROUPS = 20
@@ -67,16 +69,29 @@ class Grouping:
         return np.where(placed, np.argsort(order)[likeliest], -1), kept
 
 
+class _Loadings(NamedTuple):
+    """The genes on some components, in the whole tissue and in each half, and which genes fit."""
+
+    whole: np.ndarray
+    parts: list[np.ndarray]
+    fits: np.ndarray
+
+
 def group_genes(
     halves: Halves, count: int | None, *, axial: bool, n_starts: int, n_jobs: int | None
 ) -> Grouping:
     """Find `count` groups, or the number that replicates best. `axial` ignores a gene's sign."""
+    loadings = lru_cache(1)(partial(_loadings, halves))  # small counts share their components
+
+    def consensus(count: int, n_starts: int) -> Grouping:
+        return _consensus(loadings(components_for(count)), count, axial, n_starts, n_jobs)
+
     if count is not None:
-        return _consensus(halves, count, axial, n_starts, n_jobs)
-    best, tried = _consensus(halves, 1, axial, 1, n_jobs), {1: 1.0}
+        return consensus(count, n_starts)
+    best, tried = consensus(1, 1), {1: 1.0}
     top = 0.0
     for size in range(2, min(_MOST_GROUPS, len(best.fits) // _FEWEST_GENES) + 1):
-        found = _consensus(halves, size, axial, n_starts, n_jobs)
+        found = consensus(size, n_starts)
         tried[size] = found.agreement
         top = max(top, found.score)
         if found.score > max(top - _TIE, 0):
@@ -86,26 +101,31 @@ def group_genes(
     return replace(best, tried=tried)
 
 
-def _consensus(
-    halves: Halves, count: int, axial: bool, n_starts: int, n_jobs: int | None
-) -> Grouping:
-    def cluster(index: int) -> np.ndarray:
-        loadings = halves.parts[index].loadings(count)
-        return np.eye(count)[spherical_kmeans(loadings, count, n_starts, axial, index)[1]]
+def _loadings(halves: Halves, n_components: int) -> _Loadings:
+    whole, *parts = (own.loadings(n_components) for own in (halves.whole, *halves.parts))
+    return _Loadings(whole, parts, _fitting(whole, parts))
 
-    members = run_tasks(cluster, range(len(halves.parts)), n_jobs=n_jobs)
-    fits = _fitting(halves, count)
+
+def _consensus(
+    loadings: _Loadings, count: int, axial: bool, n_starts: int, n_jobs: int | None
+) -> Grouping:
+    whole, parts, fits = loadings
+
+    def cluster(index: int) -> np.ndarray:
+        return np.eye(count)[spherical_kmeans(parts[index], count, n_starts, axial, index)[1]]
+
+    members = run_tasks(cluster, range(len(parts)), n_jobs=n_jobs)
     judged = [own[fits] if fits.sum() > count else own for own in members]
     agreement = float(np.mean(list(map(_adjusted_rand_index, judged[::2], judged[1::2]))))
     shares = np.eye(count)[
-        spherical_kmeans(np.hstack(members), count, _CONSENSUS_STARTS, False, 0)[1]
+        spherical_kmeans(np.hstack(members), count, _CONSENSUS_STARTS, False, 0, n_jobs)[1]
     ]
     for _ in range(_MATCHING_ROUNDS):
         orders = [linear_sum_assignment(shares.T @ own, maximize=True)[1] for own in members]
         shares = np.mean(
             [own[:, order] for own, order in zip(members, orders, strict=True)], axis=0
         )
-    likeness = _largest_cosine(halves.whole.loadings(count), shares, axial)
+    likeness = _largest_cosine(whole, shares, axial)
     sure = np.bincount(shares.argmax(axis=1), fits & (shares.max(axis=1) > 0.5), count)
     is_distinct = bool(likeness < _MOST_ALIKE and sure.min() >= _FEWEST_GENES)
     return Grouping(shares, fits, agreement, is_distinct, {count: agreement})
@@ -132,18 +152,18 @@ def _largest_cosine(loadings: np.ndarray, shares: np.ndarray, axial: bool) -> fl
     return float((np.abs(cosines) if axial else cosines).max())
 
 
-def _fitting(halves: Halves, count: int) -> np.ndarray:
+def _fitting(whole: np.ndarray, parts: list[np.ndarray]) -> np.ndarray:
     """Mark the genes whose covariances with the other genes are alike in disjoint halves."""
-    loadings, cosines = [part.loadings(count) for part in halves.parts], []
+    cosines = []
 
     def products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         own = np.sum(a * a, axis=1) * np.sum(b * b, axis=1)
         return np.sum(a @ (a.T @ b) * b, axis=1) - own
 
-    for a, b in zip(loadings[::2], loadings[1::2], strict=True):
+    for a, b in zip(parts[::2], parts[1::2], strict=True):
         cosines.append(products(a, b) / np.sqrt(np.abs(products(a, a) * products(b, b)) + 1e-300))
     # For noise, the halves' sum over their difference is like χ² with the rank of the loadings.
-    squares = np.linalg.svd(halves.whole.loadings(count), compute_uv=False) ** 2
+    squares = np.linalg.svd(whole, compute_uv=False) ** 2
     rank = max(squares.sum() ** 2 / max(np.sum(squares**2), 1e-300), 1)
     ratio = chi2.isf(_FALSE_FITS, rank) / rank
     return np.mean(cosines, axis=0) > (ratio - 1) / (ratio + 1)

@@ -17,6 +17,7 @@ _COMPONENTS, _FEWEST_COMPONENTS = 24, 10
 _POWER_STEPS, _MOST_EXACT = 8, 150
 #: The neighbours' weight, and how often they are added. Sparse genes need the second.
 _SMOOTHERS = (0.25, 1), (1.0, 3)
+_TRIAL_HALVES = 8
 #: A component counts in full from this autocorrelation on, and scattered cell types do not count.
 _SPATIAL = 0.02
 
@@ -29,9 +30,9 @@ class Components(NamedTuple):
     #: The covariance of their standardised scores between neighbours.
     autocovariance: np.ndarray
 
-    def loadings(self, n_groups: int) -> np.ndarray:
-        """Return the genes' loadings on enough components for this many groups."""
-        rank = min(max(_FEWEST_COMPONENTS, n_groups + 2), len(self.spectrum) - 1)
+    def loadings(self, n_components: int) -> np.ndarray:
+        """Return the genes' loadings on the leading components."""
+        rank = min(n_components, len(self.spectrum) - 1)
         excess = np.sqrt(np.maximum(self.spectrum[:rank] - self.spectrum[rank], 0))
         autocorrelations, rotation = np.linalg.eigh(self.autocovariance[:rank, :rank])
         weights = np.clip(
@@ -46,6 +47,11 @@ class Halves:
 
     whole: Components
     parts: list[Components]
+
+
+def components_for(n_groups: int) -> int:
+    """Return how many components it takes to tell this many groups apart."""
+    return max(_FEWEST_COMPONENTS, n_groups + 2)
 
 
 def split_tissue(
@@ -71,10 +77,10 @@ def split_tissue(
         for _ in range(passes):
             smoothed = smoothed + np.float32(weight) * (within @ smoothed)
         smoothed = _standardized(smoothed)
-        trials.append((_agreement(components_in(smoothed, masks[-8:])), smoothed))
-    best = max(trials, key=lambda trial: trial[0])[1]
-    whole, *parts = components_in(best, [np.ones(len(values), bool), *masks])
-    return Halves(whole, parts)
+        trials.append((smoothed, components_in(smoothed, masks[-_TRIAL_HALVES:])))
+    best, tried = max(trials, key=lambda trial: _agreement(trial[1]))
+    whole, *parts = components_in(best, [np.ones(len(values), bool), *masks[:-_TRIAL_HALVES]])
+    return Halves(whole, parts + tried)
 
 
 def _standardized(values: np.ndarray) -> np.ndarray:
@@ -85,8 +91,11 @@ def _components(
     smoothed: np.ndarray, values: np.ndarray, neighbors: sparse.csr_array, rows: np.ndarray
 ) -> Components:
     part, q = smoothed[rows], smoothed.shape[1]
-    gram, basis = np.dot(part.T, part) / np.float32(max(len(part), 1)), np.eye(q, dtype=np.float32)
-    if q > _MOST_EXACT:
+    gram = np.dot(part.T, part)
+    gram /= np.float32(max(len(part), 1))
+    if q <= _MOST_EXACT:
+        basis = np.eye(q, dtype=np.float32)
+    else:
         # Starting from the whole tissue's components would lend its noise to both halves.
         basis = np.random.default_rng(0).standard_normal((q, _COMPONENTS + 8), np.float32)
         for _ in range(_POWER_STEPS):
@@ -102,7 +111,7 @@ def _components(
 
 def _agreement(parts: list[Components]) -> float:
     """Return the mean correlation, between complementary halves, of the genes' similarities."""
-    loadings = [part.loadings(0) for part in parts]
+    loadings = [part.loadings(_FEWEST_COMPONENTS) for part in parts]
     units = [own / np.maximum(np.linalg.norm(own, axis=1), 1e-30)[:, None] for own in loadings]
 
     def product(a: np.ndarray, b: np.ndarray) -> float:

@@ -3,19 +3,24 @@
 import numpy as np
 
 from ..._compute.jit import compiled
+from ..._runtime.threads import run_tasks
 
 _STEPS = 12
 
 
 def spherical_kmeans(
-    vectors: np.ndarray, count: int, n_starts: int, axial: bool, seed: int
+    vectors: np.ndarray, count: int, n_starts: int, axial: bool, seed: int, n_jobs: int | None = 1
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the best start's unit centres and labels. A vector weighs by its length."""
     lengths = np.maximum(np.linalg.norm(vectors, axis=1), 1e-30)
     rows = np.ascontiguousarray(vectors / lengths[:, None], np.float32)
     units = np.ascontiguousarray(rows.T)  # cosines run along the vectors, and sums along the axes
     uniforms = np.random.default_rng(seed).random((n_starts, count))
-    fits = [_lloyd(units, rows, lengths, own, axial) for own in uniforms]
+
+    def start(own: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        return _lloyd(units, rows, lengths, own, axial)
+
+    fits = map(start, uniforms) if n_jobs == 1 else run_tasks(start, list(uniforms), n_jobs=n_jobs)
     return max(fits, key=lambda fit: fit[0])[1:]
 
 
