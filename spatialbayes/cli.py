@@ -16,6 +16,8 @@ from ._runtime.messages import one_line
 __all__ = ["main"]
 _USUAL_STEPS = ("genes", "classes", "factors", "domains", "network", "patterns", "modules")
 _OTHER_STEPS = ("boost_gp", "clusters", "enrichment", "conditions", "cell_types")
+#: Plots make many small objects, and at Python's own threshold the collector runs all the time.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -154,6 +156,7 @@ def _runner(*, own_process: bool) -> Callable[[argparse.Namespace], None]:
 
     if own_process:
         gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         gc.enable()
     return run
 

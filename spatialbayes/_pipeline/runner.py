@@ -204,4 +204,5 @@ class _Run:
             self.drawn,
             [*dict.fromkeys(notes), *more],
             with_flags,
+            self.options.threads,
         )

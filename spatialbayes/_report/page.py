@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 from anndata import AnnData
@@ -13,6 +14,7 @@ from .._data.inputs.spatialdata import find_table, is_spatial_data
 from .._runtime.docstrings import documented
 from .._runtime.files import FilePath, replacing
 from .._runtime.messages import one_line
+from .._runtime.threads import run_tasks
 from .chapters import describe, result_keys
 from .checks import Check, checks, input_cautions
 from .genes import gene_data
@@ -73,6 +75,7 @@ def write_report(
     drawn: Mapping[str, bytes],
     notes: Sequence[str],
     reword: Callable[[str], str] = str,
+    n_jobs: int | None = 1,
 ) -> None:
     """Write the page, with the figures that are `drawn` and the run's `notes`.
 
@@ -93,7 +96,9 @@ def write_report(
     figures = [*depth, *(figure for part in parts for figure in part.figures)]
     named = {figure.name: figure for figure in [*figures, *([first.figure] if first else [])]}
     budget = _PICTURE_BYTES // max(len(named), 1)
-    pictures = {name: embedded(drawn.get(name) or own.png(), budget) for name, own in named.items()}
+    pngs = [drawn.get(name) or own.png() for name, own in named.items()]
+    encoded = run_tasks(partial(embedded, budget=budget), pngs, n_jobs=n_jobs)
+    pictures = dict(zip(named, encoded, strict=True))
     chapters: dict[str, list[Part]] = {}
     for part in parts:
         chapters.setdefault(part.chapter, []).append(part)
