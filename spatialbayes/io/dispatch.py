@@ -16,7 +16,7 @@ from .sample_sheet import read_sample_sheet
 from .sections import join_sections, section_names
 from .stores import is_store, read_store
 from .tables.counts import GenesIn, read_tables
-from .tables.long_layout import Layout, find_layout
+from .tables.long_layout import STEREO_SEQ, Layout, find_layout
 from .tables.molecules import read_molecules
 from .tables.positions import place_from, read_positions
 from .tables.rows import Dialect, is_table
@@ -26,6 +26,7 @@ from .vendors.imaging import is_cell_table, read_imaging
 from .vendors.loom import read_loom
 from .vendors.space_ranger import is_positions, read_space_ranger, stated_bin_size
 from .vendors.tenx import is_matrix, read_features
+from .whole_transcriptome import with_undetected_genes
 
 
 class NotBinnedError(ValueError):
@@ -144,9 +145,9 @@ def read(
     }
     layouts = {one: _layout(one, options) for own in found.values() for one in own.values()}
     _check_options(layouts, options)
-    parts = {}
+    parts, objects = {}, _read_all(found, layouts, options)
     for name, samples in found.items():
-        own = {label: _read(one, layouts[one], options) for label, one in samples.items()}
+        own = {label: objects.pop(0) for label in samples}
         if len(own) > 1:
             info(f"read {len(own)} samples of {name} as sections: {quote(own, 12)}")
         parts[name] = join_sections(own, library_key) if len(own) > 1 else own.popitem()[1]
@@ -211,6 +212,18 @@ def _check_options(layouts: Mapping[Sample, Layout | None], options: _Options) -
             )
         if size != options.bin_size:
             raise ValueError(f"{path} has bins of {size} µm, so `bin_size` cannot choose others.")
+
+
+def _read_all(
+    found: Mapping[str, Mapping[str, Sample]],
+    layouts: Mapping[Sample, Layout | None],
+    options: _Options,
+) -> list[AnnData]:
+    objects = [_read(one, layouts[one], options) for own in found.values() for one in own.values()]
+    # In a panel, a gene that a file lacks may not have been measured.
+    if len(objects) > 1 and all(own and own.platform == STEREO_SEQ for own in layouts.values()):
+        return list(with_undetected_genes(objects))
+    return objects
 
 
 def _read(sample: Sample, layout: Layout | None, options: _Options) -> AnnData:

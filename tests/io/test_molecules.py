@@ -106,6 +106,58 @@ def test_a_gem_file_with_cells_and_symbols(tmp_path):
     adata.write_h5ad(tmp_path / "saved.h5ad")
 
 
+def gem_files(folder, genes_of, **columns):
+    """Write a GEM file for each list of genes, and return the lines of each."""
+    rng, tables = np.random.default_rng(3), {}
+    for name, genes in genes_of.items():
+        lines = molecules(rng, 300).assign(gene=np.resize(genes, 300))
+        tables[name] = lines.rename(columns={"gene": "geneID", "count": "MIDCount"})
+        tables[name].assign(**columns).to_csv(folder / f"{name}.gem", sep="\t", index=False)
+    return tables
+
+
+@pytest.mark.parametrize("as_folder", [False, True])
+def test_several_gem_files_keep_the_genes_that_one_did_not_detect(tmp_path, as_folder):
+    genes_of = {"control": [*"abcdef", "Xist"], "lesion": ["Gfap", "Gfap", *"abcdef"]}
+    tables = gem_files(tmp_path, genes_of)
+    adata = sb.read(tmp_path if as_folder else sorted(tmp_path.iterdir()), bin_size=20)
+    expected = pd.concat(tables, names=["section"]).pivot_table(
+        "MIDCount", "section", "geneID", "sum", fill_value=0
+    )
+    found = adata.to_df().groupby(adata.obs["section"], observed=True).sum()
+    assert list(found) == list(expected)
+    assert_array_equal(found, expected)
+    assert "2 genes have no molecule" in adata.uns["molecules"]["note"]
+    assert adata.uns["molecules"]["note"].endswith("'Gfap', 'Xist'.")
+
+
+def test_genes_of_one_symbol_are_matched_by_their_ids(tmp_path):
+    def symbols(table):
+        return table["geneID"].replace({"id1": "Twin", "id2": "Twin"})
+
+    genes_of = {"control": [*"abcdef", "id2"], "lesion": [*"abcdef", "id1", "id2"]}
+    tables = gem_files(tmp_path, genes_of, geneName=symbols)
+    adata = sb.read(sorted(tmp_path.iterdir()), bin_size=20)
+    expected = pd.concat(tables).groupby("geneID")["MIDCount"].sum()
+    assert list(adata.var["gene_ids"]) == list(expected.index)
+    assert_array_equal(adata.to_df().sum(), expected)
+    assert {"Twin", "Twin-1"} < set(adata.var_names)
+
+
+def test_gem_files_with_other_kinds_of_names_are_not_padded(tmp_path):
+    gem_files(tmp_path, {"human": ["GFAP", "MBP", "C3"], "mouse": ["Gfap", "Mbp", "C3"]})
+    with pytest.warns(sb.SpatialBayesWarning, match="Kept the 1 genes"):
+        sb.read(sorted(tmp_path.iterdir()), bin_size=20)
+
+
+def test_panels_keep_only_the_genes_that_all_measured(tmp_path):
+    for name, genes in {"old": [*"abcde"], "new": [*"abcdef"]}.items():
+        lines = molecules(np.random.default_rng(4)).assign(gene=np.resize(genes, 80))
+        lines.to_csv(tmp_path / f"{name}.csv", index=False)
+    with pytest.warns(sb.SpatialBayesWarning, match="Kept the 5 genes"):
+        sb.read(sorted(tmp_path.iterdir()), bin_size=20)
+
+
 @pytest.mark.parametrize("ending", [".csv", ".csv.gz", ".parquet"])
 @pytest.mark.parametrize("platform", ["xenium", "merscope", "cosmx"])
 def test_files_of_transcripts(tmp_path, platform, ending):

@@ -80,7 +80,7 @@ class Grid:
             raise ValueError(
                 f"{self.path}, line {self.lines[cells.indices[at]]}, column {name!r}: "
                 f"{f'{text!r} is not a number' if text else 'the cell is empty'}. Write a "
-                "plain number there, such as 0 for no count, or remove the line."
+                "plain number there (a count of none is 0), or remove the line."
             )
         found.eliminate_zeros()
         return found
