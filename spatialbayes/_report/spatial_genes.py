@@ -37,7 +37,8 @@ def spatial_de(part: Part) -> None:
         part.finding += f" The clearest: {listed(found['gene'][:_NAMED], _NAMED)}."
     if "pattern" in table and table["pattern"].count():
         kinds = table["pattern"].value_counts(sort=False)
-        part.aside = f"By shape, {listed(f'{n:,} are {kind}' for kind, n in kinds.items())}."
+        shapes = (f"{n:,} {'is' if n == 1 else 'are'} {kind}" for kind, n in kinds.items())
+        part.aside = f"By shape, {listed(shapes)}."
     if (faint := (found["fsv"] < _FAINT).sum()) > len(found) / 4:
         part.doubts.append(
             f"{faint:,} of these genes are faint: position explains under {_FAINT:.0%} of their "
