@@ -196,6 +196,7 @@ def test_sampler_keeps_the_joint_distribution(null):
 
 
 @pytest.mark.parametrize(("null", "variance"), [("both", (1.0, 0.1)), ("white", (3.0, 1.0))])
+@pytest.mark.long
 def test_approximation_agrees_with_the_sampler(null, variance):
     rng, model = np.random.default_rng(4), small_model(120, null, variance)
     root = kernel_root(Kernel("squared_exponential", 2.0)(model.tissue.coords), 1e-7)

@@ -75,6 +75,7 @@ def test_sampler_is_reproducible_and_warns_when_short(tissue):
 
 
 @pytest.mark.filterwarnings("ignore:The chains")
+@pytest.mark.long
 def test_sampler_on_tiles_agrees_with_the_same_prior_as_one_matrix(monkeypatch):
     adata = sb.datasets.simulate_tissue(300, 40, spatial_fraction=0.5, mean_count=0.6)
     # Genes on both sides of the decision, so that a constant would fail.
@@ -112,6 +113,7 @@ def test_selection_rules_on_a_worked_example(rule, expected):
     assert "".join(np.array([*"abcde"])[select(rule, 0.05, log_bf, ppi, rates, qval)]) == expected
 
 
+@pytest.mark.long
 def test_pvalues_are_calibrated_under_uneven_depth_and_zeros():
     rng = np.random.default_rng(0)
     coords = rng.uniform(0, 10, (100, 2))
@@ -126,6 +128,7 @@ def test_pvalues_are_calibrated_under_uneven_depth_and_zeros():
     assert np.abs(adata.obs["boost_gp_zero_inflation"] - lost).mean() < 0.03
 
 
+@pytest.mark.long
 def test_heavy_tails_and_quiet_genes_are_not_taken_for_patterns():
     rng = np.random.default_rng(1)
     noise = np.c_[rng.lognormal(0, 1.5, (800, 10)), np.full((800, 10), 500.0)]
@@ -221,6 +224,7 @@ def test_bad_arguments(tissue, options, message):
     assert "boost_gp" not in tissue.uns
 
 
+@pytest.mark.long
 def test_published_filter_and_ranking_on_the_bulb(real, shared):
     adata = real("mob_rep11")
     calls = pd.read_csv(shared / "data/published/sv_calls_boostgp_spark_mob.csv", index_col="gene")

@@ -109,6 +109,7 @@ def test_abundant_genes_that_rise_do_not_lower_the_others():
     assert total < -0.3
 
 
+@pytest.mark.long
 def test_own_domains_neither_absorb_a_level_nor_hide_a_share():
     rng, adata = np.random.default_rng(0), simulate(5, changed_fraction=0)
     adata, truth = study.planted(adata, rng, 4)

@@ -208,6 +208,7 @@ def test_every_transform_heeds_its_size_factors(tissue, transform):
     assert np.abs(first["log10_pval"] - second["log10_pval"]).max() > 1
 
 
+@pytest.mark.long
 def test_the_report_tells_a_miscalibrated_run_and_the_guesses(null, tmp_path):
     def page(**options):
         adata = sb.tl.spatial_de(processed(null[:, ::25], scanpy_log), copy=True, **options)
@@ -229,6 +230,7 @@ def test_size_factors_that_are_not_the_depth_fail_the_check(null, tool):
 
 
 @pytest.mark.parametrize("step", ["scran_log", "scaled", "variable_genes", "ambient"])
+@pytest.mark.long
 def test_null_rates_after_processing_a_real_tissue(real, step):
     tissue, rng = real("mob_rep11"), np.random.default_rng(2)
     draws = [depth_only(tissue, rng, 6000) for _ in range(3 if step == "variable_genes" else 1)]

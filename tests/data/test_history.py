@@ -61,6 +61,7 @@ def alone(_small):
 
 @pytest.mark.xdist_group("orders")
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.long
 def test_any_order_of_calls_gives_the_same_results(small, alone, seed):
     rng = np.random.default_rng(seed)
     names = list(rng.permutation(list(CALLS)))

@@ -67,6 +67,7 @@ def test_reference_values(shared, reference):
     assert vecchia.conjugate_posterior(values, graph).log_evidence - constant > theirs - 1e-3
 
 
+@pytest.mark.long
 def test_sampler_leaves_its_prior_invariant():
     """Geweke's test: redraw the data after each sweep, and the parameters must follow the prior."""
     rng, n, q = np.random.default_rng(1), 7, 3

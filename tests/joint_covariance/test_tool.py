@@ -258,6 +258,7 @@ def test_rare_genes_get_no_false_edges():
     assert len(adata.uns["joint_covariance"]["genes"]) == 50
 
 
+@pytest.mark.long
 def test_patterns_that_go_with_depth_give_no_edge(real):
     adata, rng = real("xenium_breast_crop_17k"), np.random.default_rng(1)
     sb.tl.spatial_de(adata)

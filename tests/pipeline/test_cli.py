@@ -19,6 +19,7 @@ from spatialbayes.cli import _parser, main
 EXAMPLE = Path(__file__).parents[2] / "data" / "simulated_tissue.h5ad"
 
 
+@pytest.mark.long
 def test_built_in_example(tmp_path, capsys):
     assert main(["run", str(EXAMPLE), "-o", str(tmp_path)]) == 0
     assert str(tmp_path) in capsys.readouterr().out

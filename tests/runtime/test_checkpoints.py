@@ -31,6 +31,7 @@ def wide(monkeypatch):
 
 
 @pytest.mark.parametrize(("tool", "options"), CALLS)
+@pytest.mark.long
 def test_interrupted_again_and_again(wide, tmp_path, monkeypatch, tool, options):
     before, save, rounds = wide.copy(), checkpoints.Checkpoint.save, 0
 
@@ -53,6 +54,7 @@ def test_interrupted_again_and_again(wide, tmp_path, monkeypatch, tool, options)
     assert [path.name for path in tmp_path.iterdir()] == ["progress"]
 
 
+@pytest.mark.long
 def test_a_killed_process_is_resumed(tissue, tmp_path):
     path, options = tmp_path / "progress.npz", {"n_draws": 1500, "n_warmup": 100}
     code = f"""

@@ -200,6 +200,7 @@ def test_batch_effects_do_not_turn_depth_into_domains(real):
     assert adjusted_rand_score(adata.obs["layer"], adata.obs["spatial_domains"]) > 0.42
 
 
+@pytest.mark.long
 def test_halves_of_the_counts_agree_where_both_are_sure(real):
     halves = first, second = real("visium_breast_crop"), real("visium_breast_crop")
     first.X = sparse.csr_matrix(first.X)
