@@ -12,7 +12,9 @@ from scipy.spatial import KDTree
 from sklearn.metrics import adjusted_rand_score
 
 import spatialbayes as sb
-from spatialbayes._data.inputs.expression import Source, read_expression
+from spatialbayes._data.inputs.expression import read_expression
+from spatialbayes._data.study.read import read_study
+from spatialbayes._data.study.source import Source
 
 from .common import (
     header,
@@ -206,7 +208,7 @@ def chains():
 
 
 def _pearson_residuals(adata):
-    expression = read_expression(adata, Source(), {}, n_jobs=None)
+    expression = read_expression(adata, read_study(adata, Source()), {}, n_jobs=None)
     return expression.read(np.arange(adata.n_vars))[0][expression.targets, : adata.n_vars]
 
 

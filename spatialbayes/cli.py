@@ -71,8 +71,11 @@ def _parser() -> argparse.ArgumentParser:
         "counts or molecules, one for each section; or a sample sheet "
         "with the columns path, patient and condition",
     )
+    run.add_argument("-o", "--output", type=Path, metavar="DIR", help="where to write")
     run.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="DIR", help="where to write"
+        "--dry-run",
+        action="store_true",
+        help="show the sections, replicates, counts and steps, and write nothing",
     )
 
     add = run.add_argument_group("analysis").add_argument
@@ -121,7 +124,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = run.add_argument_group("comparing conditions").add_argument
     add("--condition", metavar="COLUMN", help="the obs or sample sheet column to compare by")
-    add("--replicate", metavar="COLUMN", help="default: a column such as patient, else the section")
+    add("--replicate", metavar="COLUMN", help="default: one that groups the sections, else those")
     add("--reference", metavar="CONDITION", help="default: one such as control, else the first")
     add("--groupby", metavar="COLUMN", help="cell types or regions (default: shared domains)")
 
@@ -163,15 +166,23 @@ def _runner(*, own_process: bool) -> Callable[[argparse.Namespace], None]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
-    options = _parser().parse_args(arguments)
+    options = (parser := _parser()).parse_args(arguments)
+    if options.output is None and not options.dry_run:
+        parser.error("name a folder with -o/--output, or pass --dry-run")
+    shown: set[str] = set()
+
+    def show_once(message: Warning | str, *_: object, **__: object) -> None:
+        # Every step reads the same study, and would repeat what is doubtful in it.
+        if (text := with_flags(one_line(message))) not in shown:
+            shown.add(text)
+            print(f"warning: {text}", file=sys.stderr)
+
     try:
         with warnings.catch_warnings():
             # Other packages' notices are for programmers, not for the user of a command.
             warnings.simplefilter("ignore", FutureWarning)
             warnings.simplefilter("always", SpatialBayesWarning)
-            warnings.showwarning = lambda message, *_, **__: print(
-                f"warning: {with_flags(one_line(message))}", file=sys.stderr
-            )
+            warnings.showwarning = show_once
             _runner(own_process=arguments is None)(options)
     except KeyboardInterrupt:
         print("error: interrupted. The same command resumes the run.", file=sys.stderr)

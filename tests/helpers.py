@@ -73,6 +73,7 @@ QUICK_OPTIONS = {
         "condition_key": "true_side",
         "replicate_key": "true_strip",
         "groupby": "true_band",
+        "reference": 0,
     },
     "enrichment": {"gene_sets": {"few": ["gene01", "gene02"]}, "groupby": "true_spatial"},
 }

@@ -17,9 +17,9 @@ from .._runtime.docstrings import documented
 from .._runtime.explicit import explicit
 from .._runtime.jobs import Execution, executing, execution
 from .._runtime.threads import single_threaded_blas
-from .inputs.locations import SECTIONS
-from .inputs.obs import check_adata, stored_entry
-from .inputs.spatialdata import centroids, find_table, is_spatial_data, region_column
+from .inputs.obs import check_adata
+from .inputs.spatialdata import centroids, find_table, is_spatial_data
+from .study.units import declared_sections
 
 F = TypeVar("F", bound=Callable[..., Any])
 #: The arguments that cannot change a result.
@@ -56,20 +56,11 @@ def tool(function: F, resolved_later: Collection[str] = ()) -> F:
 def _table(given: dict[str, Any], signature: inspect.Signature) -> Iterator[AnnData]:
     """Yield the AnnData, and fill in the sections that it is known to have."""
     data, spatial_key = given["adata"], given.get("spatial_key", "spatial")
-    if is_spatial_data(data):
-        adata = check_adata(find_table(data, given.get("table_key")))
-        column = region_column(adata)
-    elif given.get("table_key") is not None:
+    if not is_spatial_data(data) and given.get("table_key") is not None:
         raise TypeError("`table_key` is for a SpatialData object. Leave it out for an AnnData.")
-    else:
-        adata = check_adata(data)
-        column = stored_entry(adata, SECTIONS, "library_key") or region_column(adata)
-    if (
-        "library_key" in signature.parameters
-        and not given.get("library_key")
-        and column in adata.obs
-    ):
-        given["library_key"] = column
+    adata = check_adata(find_table(data, given.get("table_key")) if is_spatial_data(data) else data)
+    if "library_key" in signature.parameters and not given.get("library_key"):
+        given |= {"library_key": column} if (column := declared_sections(adata)) else {}
     placed = adata is not data and "spatial_key" in signature.parameters
     if placed := placed and spatial_key == "spatial" and spatial_key not in adata.obsm:
         adata.obsm[spatial_key] = centroids(data, adata)

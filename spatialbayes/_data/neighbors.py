@@ -9,9 +9,9 @@ from .._runtime.reuse import reused
 from ..vecchia import NeighborGraph, neighbor_graph
 from ..vecchia.graph import ranked_graph, with_ranks
 from .inputs.expression import Expression
-from .inputs.geometry import Geometry
 from .inputs.locations import read_coordinates, read_sections
 from .results.write import Slots, record
+from .study.geometry import Geometry
 
 KEY, ORDER, DISTANCES = "vecchia_neighbors", "vecchia_order", "vecchia_distances"
 #: Stands for a distance of zero, which sparse formats are free to drop.

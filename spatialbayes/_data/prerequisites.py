@@ -17,21 +17,11 @@ from .inputs.counts import find_counts
 from .inputs.fingerprint import slot_digests
 from .inputs.locations import SECTIONS
 from .inputs.obs import stored_entry
-from .inputs.stored import share_raw
 from .results.read import IMPLICIT, read_result
+from .stand_in import MAPPINGS, stand_in
 
 #: The options that cannot change a result.
 _INCIDENTAL = ("n_jobs",)
-_MAPPINGS = ("uns", "obsm", "varm", "obsp", "varp", "layers")
-
-
-def stand_in(adata: AnnData) -> AnnData:
-    """Return an AnnData that shares the data, and that a tool may write to."""
-    shared = {name: {k: v for k, v in getattr(adata, name).items() if k} for name in _MAPPINGS}
-    work = AnnData(adata.X, obs=adata.obs.copy(), var=adata.var.copy(), **shared)
-    if adata.raw is not None:
-        share_raw(work, adata.raw.X, adata.raw.var)
-    return work
 
 
 def with_prerequisite(
@@ -53,7 +43,7 @@ def with_prerequisite(
                 return adata, {}
         info(f"computing {key} again, since its input or settings have changed")
     work = stand_in(adata)
-    before = {name: dict(getattr(work, name)) for name in _MAPPINGS[:-1]}
+    before = {name: dict(getattr(work, name)) for name in MAPPINGS[:-1]}
     tool(work, **options)
     work.uns[key][IMPLICIT] = _signature(work, work.uns[key], options)
     gained = {

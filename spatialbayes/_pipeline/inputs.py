@@ -21,7 +21,8 @@ from .._data.inputs.locations import (
     read_locations,
 )
 from .._data.inputs.obs import on_tissue, stored_entry, tissue_column
-from .._data.inputs.overlay import find_overlay, section_column
+from .._data.study.overlay import find_overlay
+from .._data.study.units import section_column
 from .._runtime.memory import available_bytes
 from .._runtime.messages import quote, warn
 from .._tools.compare_conditions.tables import TESTS

@@ -14,8 +14,8 @@ import matplotlib.pyplot as plt
 from anndata import AnnData
 
 from .. import SpatialBayesWarning, get
-from .._data.inputs.overlay import section_column
 from .._data.results.write import FORMAT_VERSION
+from .._data.study.table import Design
 from .._report.chapters import describe
 from .._report.page import write_report
 from .._runtime.files import replacing
@@ -25,9 +25,10 @@ from ..io import read
 from ..io.gene_sets import read_gene_sets
 from ..io.sections import section_names
 from ..io.write import write_graph, write_h5ad, write_table
+from .design import show_design
 from .flags import with_flags
 from .inputs import check_output, fingerprint, is_large, load, needs_no_guess
-from .steps import STEPS, Context, check_design, check_settings
+from .steps import STEPS, Context, check_settings
 
 #: The entry of `uns` with the input's fingerprint, and each finished step's own and its warnings.
 _RECORD = "spatialbayes_run"
@@ -36,7 +37,8 @@ _RECORD = "spatialbayes_run"
 def run(options: Namespace) -> None:
     """Analyse the input, and fill the output folder. Finished steps outlast a failing one."""
     plt.switch_backend("agg")
-    check_output(options)
+    if not options.dry_run:
+        check_output(options)
     wanted = {*options.steps, *["enrichment"] * bool(options.gene_sets)}
     if "enrichment" in wanted:
         if not options.gene_sets:
@@ -52,20 +54,24 @@ def run(options: Namespace) -> None:
         raise ValueError("To compare conditions, name their column with --condition.")
     wanted |= {need for name in wanted for need in STEPS[name].needs}
     check_settings(options)
+    names = [name for name in STEPS if name in wanted]
+    if options.dry_run:
+        with unchanging(adata := load(options)):
+            show_design(adata, options)
+        print("Steps:", *(f"  {name}: {STEPS[name].title.lower()}" for name in names), sep="\n")
+        return
     with _connected(options.scheduler) as client:
         current = _Run(options, client)
-        if options.condition:  # so that a design that can show nothing is told now
-            check_design(current.adata, current.options)
-        try:
-            with unchanging(current.adata):
-                names = [name for name in STEPS if name in wanted]
+        with unchanging(current.adata):
+            current.read_design()
+            try:
                 for index, name in enumerate(names, 1):
                     current.take(name, {key for own in names[index:] for key in STEPS[own].keys})
-        except Exception as error:
-            if current.finished:
-                with suppress(Exception):  # the step's own error is the one to tell
-                    current.report(f"The run stopped before its end: {one_line(error)}")
-            raise
+            except Exception as error:
+                if current.finished:
+                    with suppress(Exception):  # the step's own error is the one to tell
+                        current.report(f"The run stopped before its end: {one_line(error)}")
+                raise
     current.report()
     shutil.rmtree(options.output / ".progress", ignore_errors=True)
     page = options.output.resolve() / "report.html"
@@ -115,13 +121,16 @@ class _Run:
         self.options, self.drawn = copy(options), dict[str, bytes]()
         self.adata = (None if options.restart else self._earlier()) or self._fresh()
         self.record = self.adata.uns[_RECORD]
-        print(f"Read {self.adata.n_obs:,} locations and {self.adata.n_vars:,} genes.", flush=True)
-        if options.library_key is None and (column := section_column(self.adata)):
-            print(
-                f"Keeping the sections of the column {column!r} apart; --library-key names another."
-            )
-            self.options.library_key = column
         self.guessed = {"library_key"} if options.library_key is None else set()
+        self.design: Design | None = None
+
+    def read_design(self) -> None:
+        """Show the study before any work, and give every step the sections that it has."""
+        notes = list[str]()
+        with _noting(notes):
+            self.design = show_design(self.adata, self.options)
+        self.record["notes"]["design"] = "\n".join(notes)
+        self.options.library_key = self.design.keys["library_key"]
 
     @property
     def finished(self) -> dict[str, str]:
@@ -205,4 +214,5 @@ class _Run:
             [*dict.fromkeys(notes), *more],
             with_flags,
             self.options.threads,
+            self.design,
         )

@@ -1,6 +1,5 @@
 """The steps, in order."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,18 +7,12 @@ from inspect import signature
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 from anndata import AnnData
 
 from .. import tl
-from .._data.inputs.expression import Source
-from .._data.inputs.features import control_probes, modalities
-from .._data.inputs.locations import SECTIONS
-from .._data.inputs.obs import label_column, stored_entry
 from .._runtime.explicit import explicit
-from .._runtime.messages import NothingToModelError, SpatialBayesWarning, quote, warn
-from .._tools.compare_conditions.cohort import Cohort, read_cohort, replicate_column
-from .._tools.compare_conditions.design import read_comparison, varies_within
+from .._runtime.messages import NothingToModelError, quote, warn
+from .design import feature_mask, sample_covariates
 
 #: The options that go to every tool with an argument of the same name.
 _SHARED = (
@@ -57,7 +50,9 @@ class Context:
     def call(self, tool: Callable[..., Any], *positional: Any, **named: Any) -> None:
         """Run a tool, with whichever of the command's options it takes."""
         given = vars(self.options)
-        options = {name: given[name] for name in _SHARED} | {"mask_var": self._feature_mask()}
+        options = {name: given[name] for name in _SHARED} | {
+            "mask_var": feature_mask(self.adata, self.options)
+        }
         options |= {"rng": given["seed"], "n_jobs": given["threads"], "client": self.client}
         options |= {"checkpoint": self.checkpoint} | named
         for name, value in given["set"] or ():
@@ -73,14 +68,6 @@ class Context:
         if not self.adata.var["spatially_variable"].any():
             raise NothingToModelError("No gene is spatially variable.")
         return self
-
-    def _feature_mask(self) -> np.ndarray | None:
-        if (wanted := self.options.feature_type) is None:
-            return None
-        kinds = modalities(self.adata.var)
-        if not (mask := np.char.lower(kinds.astype(str)) == wanted.lower()).any():
-            raise ValueError(f"--feature-type must be one of {quote(sorted(set(kinds)))}.")
-        return mask & ~control_probes(self.adata.var)
 
 
 def check_settings(options: Namespace) -> None:
@@ -105,39 +92,15 @@ def _network(context: Context) -> None:
     context.call(tl.coexpression_network)
 
 
-def _design(adata: AnnData, options: Namespace) -> tuple[Cohort, list[str]]:
-    """Return the cohort, and those covariates that describe samples. Others are for other tools."""
-    sections = options.library_key or stored_entry(adata, SECTIONS, "library_key")
-    source = Source(spatial_key=options.spatial_key or "spatial", library_key=sections)
-    replicate = options.replicate or replicate_column(adata, sections)
-    with warnings.catch_warnings(), explicit(["spatial_key"] * bool(options.spatial_key)):
-        warnings.simplefilter("ignore", SpatialBayesWarning)  # the step itself gives them
-        cohort = read_cohort(adata, source, options.condition, replicate)
-        named = options.covariates or ()
-        covariates = [name for name in named if not varies_within(adata, name, cohort.rows)]
-        read_comparison(adata, cohort, options.reference, covariates)
-    return cohort, covariates
-
-
-def check_design(adata: AnnData, options: Namespace) -> None:
-    """Refuse conditions that cannot be compared."""
-    _design(adata, options)
-    if options.groupby:
-        label_column(adata, options.groupby, "groupby")
-
-
 def _conditions(context: Context) -> None:
     options = context.options
-    cohort, covariates = _design(context.adata, options)
+    covariates = sample_covariates(context.adata, options)
     if others := [name for name in options.covariates or () if name not in covariates]:
         warn(f"Conditions are not adjusted for {quote(others)}, which vary within sections.")
-    replicate = cohort.keys["replicate_key"]
-    if not options.replicate and replicate == cohort.keys["library_key"]:
-        replicate = None  # so that the tool records its guess
     context.call(
         tl.compare_conditions,
         options.condition,
-        replicate_key=replicate,
+        replicate_key=options.replicate,
         reference=options.reference,
         groupby=options.groupby,
         covariates=covariates,

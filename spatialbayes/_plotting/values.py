@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 from anndata import AnnData
-from scipy import sparse
 
-from .._data.inputs.backed import is_in_memory, rectangles
 from .._data.inputs.counts import OTHER, Reading
 from .._data.inputs.depth_terms import DETECTED, detected_genes
 from .._data.inputs.genes import find_genes
@@ -16,6 +14,7 @@ from .._data.inputs.normalization import choose_reading
 from .._data.inputs.obs import on_tissue, stored_entry
 from .._data.inputs.size_factors import METHODS
 from .._data.inputs.stored import slot_names
+from .._data.inputs.totals import columns_and_totals
 from .._stats.linalg import hat_basis
 from .._stats.normalization.nb_residuals import DEPTH_FLOOR
 
@@ -30,35 +29,6 @@ def shown_reading(adata: AnnData, params: Mapping[str, Any], genes: np.ndarray) 
     return choose_reading(adata, layer, params.get("transform", "auto"), genes, [])
 
 
-def columns_and_totals(
-    reading: Reading, genes: np.ndarray, summed: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return some genes' columns, and the rows' totals over all genes or the mask `summed`."""
-    stored, slot = reading.values, reading.slot
-    summed = reading.features.counted if summed is None else summed
-    weights = slot.as_columns(summed).astype(np.float32)
-    genes = genes if slot.columns is None else slot.columns[genes]
-    values, totals = np.zeros((stored.shape[0], len(genes)), order="F"), np.zeros(stored.shape[0])
-    for piece, row, gene in [(stored, 0, 0)] if is_in_memory(stored) else rectangles(stored):
-        rows = slice(row, row + piece.shape[0])
-        own = (genes >= gene) & (genes < gene + piece.shape[1])
-        if own.any():
-            columns = piece[:, genes[own] - gene]
-            values[rows, own] = columns.toarray() if sparse.issparse(columns) else columns
-        totals[rows] += _row_sums(piece, weights[gene : gene + piece.shape[1]])
-    return values, totals
-
-
-def _row_sums(piece: Any, weights: np.ndarray) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        sums = piece @ weights
-    if np.isfinite(sums).all():
-        return sums
-    # As in the tools, a gene that holds NaN is no part of the depth.
-    usable = np.flatnonzero(np.isfinite(np.ravel(piece.sum(axis=0))))
-    return piece[:, usable] @ weights[usable]
-
-
 def display_values(
     adata: AnnData, genes: Sequence[str], result: Mapping[str, Any]
 ) -> tuple[np.ndarray, str]:
@@ -70,6 +40,7 @@ def display_values(
     is_counts = reading.kind != OTHER and not (values < 0).any()
     noun = "count" if is_counts else "value"
     values[~tissue] = np.nan
+    _blank_unmeasured(adata, values, genes, params)
     if "none" in (params.get("transform"), params.get("size_factors")):
         return values, noun
     depth = _tested_depth(adata, reading, result, None if summed is None else totals)
@@ -82,6 +53,20 @@ def display_values(
     # As in the test, one count in a nearly empty location must not outshine the pattern.
     values /= np.maximum(relative, DEPTH_FLOOR)[:, None]
     return values, "count at median depth"
+
+
+def _blank_unmeasured(
+    adata: AnnData, values: np.ndarray, genes: Sequence[str], params: Mapping[str, Any]
+) -> None:
+    """Put NaN where a section's panel lacked a gene, which a map would show as none of it."""
+    partial = np.flatnonzero(np.isin(genes, params.get("unmeasured_genes", ())))
+    keys = [
+        params[name] for name in ("library_key", "replicate_key") if params.get(name) in adata.obs
+    ]
+    if len(partial) and keys:
+        for rows in adata.obs.groupby(list(dict.fromkeys(keys)), observed=True).indices.values():
+            lacking = ~(np.nan_to_num(values[np.ix_(rows, partial)]) > 0).any(axis=0)
+            values[np.ix_(rows, partial[lacking])] = np.nan
 
 
 def _depth_genes(reading: Reading, result: Mapping[str, Any]) -> np.ndarray | None:

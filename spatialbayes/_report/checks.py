@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 from .. import get
+from .._data.study.guesses import WARNINGS
 from .._stats.convergence import Convergence, verdict
 from .._stats.null_genes import NullRate
 from .conditions import fewest_replicates
@@ -18,8 +19,6 @@ _VERDICTS = {
     "intervals may move a little with another seed",
     "poor": "has not converged: its intervals and its weakest findings depend on the seed",
 }
-#: The guesses that are reasons for caution.
-CAUTIONS = "overlay", "batch", "sparse"
 
 
 class Check(NamedTuple):
@@ -32,7 +31,7 @@ class Check(NamedTuple):
 def input_cautions(parts: list[Part]) -> list[str]:
     """Return the faults of the input, which bear on every finding."""
     stored = [part.result["params"].get("guesses", {}) for part in parts]
-    return [own[topic] for own in stored for topic in CAUTIONS if topic in own]
+    return [own[topic] for topic in WARNINGS for own in stored if topic in own]
 
 
 def _calibration(part: Part) -> Iterator[Check]:
@@ -54,7 +53,9 @@ def _calibration(part: Part) -> Iterator[Check]:
             0, f"of genes that follow only this tissue's depth, {depth_only} had p < 0.05"
         )
     found = "; ".join(evidence) + ". By chance, 5% should."
-    if inflated:
+    if "noise" in result["params"].get("guesses", ()) and evidence:
+        yield Check(False, f"{subject} do not hold, since the values are a model's output.")
+    elif inflated:
         yield Check(
             False, f"{subject} are too small here, and genes may be called falsely: {found}"
         )

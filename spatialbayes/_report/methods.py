@@ -115,7 +115,7 @@ def methods(parts: list[Part]) -> dict[str, Any]:
             part.key: "; ".join(
                 f"{k} = {_shown(v)}"
                 for k, v in sorted(part.result["params"].items())
-                if k != "guesses"
+                if k not in ("guesses", "unmeasured_genes")
             )
             for part in parts
         },

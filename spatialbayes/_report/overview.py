@@ -11,9 +11,11 @@ from matplotlib.colors import to_hex
 from .._data.inputs.counts import OTHER
 from .._data.inputs.locations import SECTIONS, coordinate_table
 from .._data.inputs.obs import on_tissue, stored_entry
+from .._data.inputs.totals import columns_and_totals
+from .._data.study.table import Design, stored_design
 from .._plotting.maps import Map, cluster_colors, color_scale, draw_maps
 from .._plotting.sections import Section, read_tissue
-from .._plotting.values import columns_and_totals, shown_reading
+from .._plotting.values import shown_reading
 from .domains import unsure_domains
 from .maps import clearest_maps, label_map
 from .parts import Part
@@ -78,15 +80,16 @@ def _domains(
 
 
 def measured(
-    adata: AnnData, parts: list[Part]
-) -> tuple[dict[str, str], list[Figure], list[Section]]:
-    """Return the size of the data, and a map of its depth and its sections if it has any."""
+    adata: AnnData, parts: list[Part], design: Design | None
+) -> tuple[Design, dict[str, str], list[Figure], list[Section]]:
+    """Return the design unless it is known, the size of the data, and any map and sections."""
     params = {"library_key": stored_entry(adata, SECTIONS, "library_key")}
     params = next(
         (p.result["params"] for p in parts if "spatial_key" in p.result["params"]), params
     )
     reading, tissue = shown_reading(adata, params, np.arange(adata.n_vars)), on_tissue(adata)
     totals = np.where(tissue, columns_and_totals(reading, np.empty(0, int))[1], np.nan)
+    design = design or stored_design(adata, [p.result["params"] for p in parts], reading, totals)
     features, counts = reading.features, reading.kind != OTHER
     genes, controls = features.counted[: adata.n_vars], features.control[: adata.n_vars]
     facts = {"locations": f"{tissue.sum():,}", "genes": f"{genes.sum():,}"}
@@ -97,7 +100,7 @@ def measured(
     if counts:
         facts["counts at the median location"] = f"{np.median(totals[tissue]):,.0f}"
     if coordinate_table(adata, params.get("spatial_key") or "spatial") is None:
-        return facts, [], []
+        return design, facts, [], []
     sections = read_tissue(adata, params)
     if len(sections) > 1:
         facts["sections"] = str(len(sections))
@@ -109,4 +112,4 @@ def measured(
     figure = Figure(
         "totals", caption, lambda show: draw_maps(sections, [item], 6, None, show, zoom)
     )
-    return facts, [figure], sections
+    return design, facts, [figure], sections

@@ -11,6 +11,7 @@ from markupsafe import Markup, escape
 
 from .._data.inputs.obs import check_adata
 from .._data.inputs.spatialdata import find_table, is_spatial_data
+from .._data.study.table import Design
 from .._runtime.docstrings import documented
 from .._runtime.files import FilePath, replacing
 from .._runtime.messages import one_line
@@ -76,6 +77,7 @@ def write_report(
     notes: Sequence[str],
     reword: Callable[[str], str] = str,
     n_jobs: int | None = 1,
+    design: Design | None = None,
 ) -> None:
     """Write the page, with the figures that are `drawn` and the run's `notes`.
 
@@ -92,7 +94,7 @@ def write_report(
         verdicts += (own := list(checks(part)))
         part.doubts[:0] = [check.text for check in own if not check.passed]
         part.is_headline |= not all(check.passed for check in own)
-    (facts, depth, sections), first = measured(adata, parts), lead(parts)
+    (design, facts, depth, sections), first = measured(adata, parts, design), lead(parts)
     figures = [*depth, *(figure for part in parts for figure in part.figures)]
     named = {figure.name: figure for figure in [*figures, *([first.figure] if first else [])]}
     budget = _PICTURE_BYTES // max(len(named), 1)
@@ -114,6 +116,7 @@ def write_report(
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     page = environment.get_template("report.html").render(
         title=title,
+        design=design,
         facts=facts,
         lead=first,
         depth=depth,

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from .._data.bins import UNIT
+from .._data.study.guesses import WARNINGS
 from .._plotting.sections import Section
-from .checks import CAUTIONS
 from .parts import Part
 
 
@@ -12,10 +12,10 @@ def _stated(part: Part) -> Iterator[str]:
     """Name the choices that the command may have made, which a tool takes as the user's."""
     params = part.result["params"]
     guessed = params.get("guesses", {})
-    if params.get("values") == "counts" and "counts" not in guessed:
+    if params.get("values") == "counts" and not {"counts", "noise"} & set(guessed):
         matrix = f"the layer {params['layer']!r}" if params.get("layer") else "the main matrix"
         yield f"The values of {matrix} are taken as raw counts; `layer=` names another."
-    if "replicate_key" in params and "replicates" not in guessed:
+    if "replicate_key" in params and not {"replicates", "unit"} & set(guessed):
         yield (
             f"Each value of `obs[{params['replicate_key']!r}]` is one independent replicate; "
             "`replicate_key=` names others."
@@ -29,7 +29,7 @@ def reading(parts: list[Part], sections: list[Section]) -> list[str]:
     texts = []
     for part in parts:
         guessed = part.result["params"].get("guesses", {})
-        texts += [text for topic, text in guessed.items() if topic not in CAUTIONS]
+        texts += [text for topic, text in guessed.items() if topic not in WARNINGS]
     stated = [text for part in parts for text in _stated(part)]
     for part in parts:
         if column := part.result["params"].get("library_key"):

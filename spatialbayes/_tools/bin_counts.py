@@ -14,10 +14,11 @@ from .._data.bins import UNIT, bin_centers, joined_names
 from .._data.inputs.backed import rectangles
 from .._data.inputs.counts import OTHER, Reading, find_counts
 from .._data.inputs.features import CONTROL_COLUMN, control_probes, is_tool_metadata
-from .._data.inputs.geometry import Geometry, read_geometry
 from .._data.inputs.locations import SECTIONS, Locations
-from .._data.inputs.overlay import find_overlay, section_column
 from .._data.results.write import record
+from .._data.study.geometry import Geometry, find_geometry, read_geometry
+from .._data.study.overlay import find_overlay
+from .._data.study.units import section_column
 from .._runtime.messages import info, warn
 
 #: The columns of `obs` that add up. Of a panel or a subset, they may be all that tells the depth.
@@ -71,7 +72,7 @@ def run(
 def _geometry(adata: AnnData, spatial_key: str, library_key: str | None) -> Geometry:
     """Look harder for sections than the tools do, since a sum cannot be taken apart again."""
     if library_key is None:
-        plain = read_geometry(adata, spatial_key, None, quiet=True)
+        plain = find_geometry(adata, spatial_key, None)
         overlay = find_overlay(adata, plain.locations) if "overlay" in plain.guesses else None
         library_key = (overlay and overlay.column) or section_column(adata)
     return read_geometry(adata, spatial_key, library_key)

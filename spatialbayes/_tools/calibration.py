@@ -63,10 +63,10 @@ def tell_calibration(expression: Expression, entries: dict[str, Any], *, chosen:
         else:
             fault = "The p-values are too small"
             cure = "Name the counts with `layer=`, or each location's depth with `size_factors=`."
-        (info if chosen else warn)(
+        (info if chosen or "noise" in expression.guesses else warn)(
             f"{fault}: of genes that follow only depth, {rate} had p < 0.05. {cure}"
         )
-    elif expression.uncertain_depth:
+    elif expression.uncertain_depth and "noise" not in expression.guesses:
         removed = "removed only in part" if expression.depth else "not removed"
         warn(
             f"No counts were found behind {expression.matrix.slot}, so depth is {removed} "

@@ -6,9 +6,11 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._data.inputs.binned_values import pooled_values
-from .._data.inputs.expression import Expression, Filters, Source, read_expression
+from .._data.inputs.expression import Expression, Filters, read_expression
 from .._data.inputs.genes import select_genes
 from .._data.results.write import Slots
+from .._data.study.read import read_study
+from .._data.study.source import Source
 from .._runtime.messages import info, warn
 from ..models.spatial_de.classify import CLASSES, build_views, classify
 from .arguments import Params
@@ -29,7 +31,10 @@ def run(
     if len(positions):
         source = Source.of(test, adata.var_names[positions].tolist())
         filters = Filters(test["min_gene_counts"], test["min_location_counts"])
-        expression = read_expression(adata, source, test, filters, n_jobs=n_jobs).for_testing()
+        study = read_study(adata, source, test.get("transform", "auto"))
+        expression = read_expression(
+            adata, study, test, filters, within_sections=True, n_jobs=n_jobs
+        ).for_testing()
         _check_depth(result, expression)
         views = build_views(expression.locations.coords, expression.locations.sections)
         averaging = sparse.vstack([view.averaging for view in views], format="csr")

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from anndata import AnnData
 
-from .._data.inputs.expression import Source
 from .._data.inputs.genes import select_genes
 from .._data.inputs.normalization import choose_reading
 from .._data.inputs.obs import on_tissue
+from .._data.study.source import Source
 from .._runtime.checks import as_names
 from .._runtime.limits import LIMITS, Cost, check_cost, usable_threads
 from .._stats.mcmc import Schedule

@@ -8,6 +8,8 @@ from .._data.inputs.fingerprint import extended
 from .._data.inputs.obs import obs_column, on_tissue, stored_entry
 from .._data.results.read import read_result
 from .._data.results.write import Slots, record
+from .._data.study.guesses import tell
+from .._data.study.labels import group_guesses
 from .._runtime.threads import run_tasks
 from .._stats.intervals import interval
 from .arguments import Params
@@ -29,10 +31,7 @@ def run(adata: AnnData, params: Params, key: str, n_jobs: int | None) -> Slots:
     tissue = np.flatnonzero(on_tissue(adata))
     column = obs_column(adata, groupby, "groupby").iloc[tissue]
     labels = pd.Categorical(column).remove_unused_categories()
-    if pd.api.types.is_float_dtype(column) and (column % 1).any():
-        raise ValueError(
-            f"`groupby` names {groupby!r}, which holds measurements. Name a column of labels."
-        )
+    tell(guesses := group_guesses(column, "groupby", merged=False))
     origin = stored_entry(adata, groupby, "params", {}).get("factors_key", "spatial_factors")
     factors_key = params["factors_key"] or origin
     stored = read_factors(adata, factors_key, to_build_on=True)
@@ -63,7 +62,7 @@ def run(adata: AnnData, params: Params, key: str, n_jobs: int | None) -> Slots:
     result = record(
         adata,
         "tl.domain_markers",
-        params | {"factors_key": factors_key},
+        params | {"factors_key": factors_key, "guesses": guesses or None},
         inputs=extended(adata, stored.result.get("inputs"), groupby),
         built_on=factors_key,
         table=table,

@@ -5,10 +5,12 @@ import pandas as pd
 from anndata import AnnData
 
 from .._data.inputs.binned_values import pooled_values
-from .._data.inputs.expression import Expression, Source, read_expression
+from .._data.inputs.expression import Expression, read_expression
 from .._data.inputs.sparse_values import latent_field_data
 from .._data.results.labels import gene_labels, label_colors
 from .._data.results.write import Slots, by_gene, by_location, record
+from .._data.study.read import read_study
+from .._data.study.source import Source
 from .._runtime.messages import info, warn
 from .._stats.consensus import Grouping, group_genes
 from ..models.expression_patterns import Settings, fit_patterns
@@ -36,7 +38,8 @@ def _consensus(
 def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | None) -> Slots:
     """Group the spatial genes around shared patterns."""
     check_patterns(adata, size_before_reading(adata, source, params), params, n_jobs)
-    expression = read_expression(adata, source, params, keep_small_sections=True, n_jobs=n_jobs)
+    study = read_study(adata, source, params["transform"])
+    expression = read_expression(adata, study, params, keep_small_sections=True, n_jobs=n_jobs)
     positions = choose_genes(adata, expression, source, 0, _MOST_GENES, n_jobs=n_jobs)
     n_patterns = params["n_patterns"]
     if (n_patterns or 1) > len(positions):

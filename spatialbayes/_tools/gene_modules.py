@@ -7,9 +7,11 @@ import pandas as pd
 from anndata import AnnData
 
 from .._data.inputs.binned_values import pooled_values
-from .._data.inputs.expression import Expression, Source, read_expression
+from .._data.inputs.expression import Expression, read_expression
 from .._data.results.labels import gene_labels, label_colors, ranked_labels
 from .._data.results.write import Slots, by_gene, record
+from .._data.study.read import read_study
+from .._data.study.source import Source
 from .._runtime.memory import check_memory
 from .._runtime.messages import info, warn
 from .._runtime.threads import run_tasks
@@ -118,7 +120,8 @@ def _find_modules(
 def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | None) -> Slots:
     """Find the modules, then describe and map each."""
     check_modules(adata, size_before_reading(adata, source, params), params, n_jobs)
-    expression = read_expression(adata, source, params, n_jobs=n_jobs)
+    study = read_study(adata, source, params["transform"])
+    expression = read_expression(adata, study, params, n_jobs=n_jobs)
     by_deviance, n_modules = params["rank_by"] == "deviance", params["n_modules"]
     only_spatial = expression.matrix.is_counts and not by_deviance
     fewest = max(_FEWEST_GENES, 2 * (n_modules or 0)) if only_spatial else _GENES

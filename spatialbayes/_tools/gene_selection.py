@@ -9,11 +9,12 @@ from scipy import stats
 
 from .._compute.blocks import gene_blocks
 from .._compute.digests import stamp
-from .._data.inputs.expression import OK, STATUSES, Expression, Source
+from .._data.inputs.expression import OK, STATUSES, Expression
 from .._data.inputs.genes import select_genes
 from .._data.inputs.normalization import gene_deviances
 from .._data.inputs.obs import stored_entry
 from .._data.inputs.size_factors import read_depth
+from .._data.study.source import Source
 from .._runtime.jobs import depend_on, executing, execution
 from .._runtime.messages import info, quote, warn
 from .._runtime.threads import run_tasks

@@ -12,6 +12,7 @@ from ._joint_covariance import cell_correlations, gene_correlations
 from ._spatial_de import spatial_de
 from ._spatial_domains import domain_markers, spatial_domains
 from ._spatial_factors import factor_loadings, spatial_expression
+from ._study_design import study_design
 
 __all__ = [
     "boost_gp",
@@ -31,4 +32,5 @@ __all__ = [
     "spatial_de",
     "spatial_domains",
     "spatial_expression",
+    "study_design",
 ]

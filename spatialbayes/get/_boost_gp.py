@@ -7,10 +7,10 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._data.inputs.expression import Source
 from .._data.inputs.genes import find_genes
 from .._data.inputs.obs import obs_column
 from .._data.results.read import present_genes, read_result
+from .._data.study.source import Source
 from .._runtime.docstrings import documented
 from .._runtime.threads import single_threaded_blas
 from .._tools.boost_gp import results

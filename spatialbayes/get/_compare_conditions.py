@@ -37,7 +37,7 @@ def compare_conditions(
 
     Returns
     -------
-    A row for each feature and `condition`, which is set against the reference. Features are named
+    A row for each feature and `condition`, which is set against the `reference`. Features are named
     by `gene` and `group` (expression), `gene` (pattern, spatial variance), `group` (abundance), or
     `source` and `target` (edges).
 
@@ -59,6 +59,8 @@ def compare_conditions(
     ['core', 'middle', 'rim']
     """
     answer = read_answer(adata, key, test)
-    table = pd.concat([answer.table, answer.values], axis=1) if replicates else answer.table
+    table, reference = answer.table, answer.result["params"].get("reference")
+    table = table if reference is None else table.assign(reference=reference)
+    table = pd.concat([table, answer.values], axis=1) if replicates else table
     table = table if fdr is None else table[table["qval"] < fdr]
     return table.reset_index(drop=True)

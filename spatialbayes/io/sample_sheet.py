@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._data.inputs.overlay import SECTION_COLUMNS
+from .._data.study.guesses import tell
+from .._data.study.labels import spelling_guess
+from .._data.study.units import SECTION_COLUMNS
 from .._runtime.messages import quote, warn
 from .sections import section_names
-from .tables.numbers import find_decimal, looks_numeric, parse_numbers
+from .tables.numbers import find_decimal, has_identifiers, looks_numeric, parse_numbers
 from .tables.rows import Dialect, is_table, read_rows
 
 _PATH_COLUMNS = ("path", "folder", "directory", "dir", "file", "filename", "input")
@@ -41,11 +43,11 @@ class SampleSheet(NamedTuple):
 
 
 def _typed(column: pd.Series, decimal: str | None, *, expect_point: bool) -> pd.Series:
-    """Read numbers as numbers, unless that would make two names one, as of 1 and 01."""
+    """Read numbers as numbers, unless they are identifiers or that would make two names one."""
     column = column.map(partial(normalize, "NFC"))
     column = column.where(~column.isin(_MISSING)).astype(object)
     texts = list(column.dropna().unique())
-    words = [text for text in texts if not looks_numeric(text)]
+    words = texts if has_identifiers(texts) else [t for t in texts if not looks_numeric(t)]
     if not words:
         try:
             decimal = decimal or find_decimal(texts, expect_point=expect_point)
@@ -58,13 +60,7 @@ def _typed(column: pd.Series, decimal: str | None, *, expect_point: bool) -> pd.
             return found.astype(int) if (found % 1 == 0).all() else found
     elif len(words) < len(texts) / 3:
         warn(f"The column {column.name!r} is read as labels, since {words[0]!r} is no number.")
-    spelt = pd.Series(texts, dtype=object)
-    plain = spelt.map(lambda text: " ".join(normalize("NFKC", text).casefold().rstrip(".").split()))
-    if (alike := plain.duplicated(keep=False)).any():
-        warn(
-            f"The column {column.name!r} has {quote(spelt[alike])}, which count as different "
-            "labels. If they are one, spell them alike."
-        )
+    tell(spelling_guess(column))
     return column
 
 

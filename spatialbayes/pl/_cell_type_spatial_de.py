@@ -175,7 +175,10 @@ def cell_type_gene(
         if table.empty:
             raise KeyError(f"{gene!r} was not tested. Run the tool again, with it among `genes=`.")
     pair, params = table.iloc[0], result["params"]
-    chosen = type_members(adata, params["cell_type_key"], pair["cell_type"]) & on_tissue(adata)
+    types = result["table"]["cell_type"].cat.categories
+    chosen = type_members(adata, params["cell_type_key"], pair["cell_type"], types) & on_tissue(
+        adata
+    )
     values, unit = display_values(adata, [pair["gene"]], result)
     sections, colors = read_tissue(adata, params, image), color_scale(values[chosen, 0], cmap)
     axes = map_panels(sections, 1, n_columns, ax, 1.5 if len(sections) == 1 else 1)[0]

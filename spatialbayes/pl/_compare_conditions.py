@@ -9,6 +9,7 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from .._data.inputs.genes import find_genes
+from .._data.study.labels import label_column
 from .._plotting.bars import add_color_bar
 from .._plotting.maps import color_scale, panel_size
 from .._plotting.replicates import draw_replicates
@@ -204,12 +205,21 @@ def _sample_sections(
 ) -> list[list[Section]]:
     """Return each sample's largest section, in a list for each condition."""
     params, samples = answer.result["params"], answer.result["samples"]
-    labels = adata.obs[[params["replicate_key"], params["condition_key"]]].reset_index(drop=True)
+    keys = [params[name] for name in ("replicate_key", "condition_key")]
+    # A result from before spellings were merged has a sample for each.
+    merged = "spelling" in params.get("guesses", ())
+    labels = pd.concat(
+        [
+            label_column(adata, key, "key", merged=merged and key != params.get("library_key"))
+            for key in keys
+        ],
+        axis=1,
+    )
     found: dict[tuple[str, str], Section] = {}
     for section in read_tissue(adata, params, image):
         own = labels.iloc[section.rows]
-        keys = [own.iloc[:, 0].to_numpy(), own.iloc[:, 1].to_numpy()]
-        for (replicate, condition), part in own.groupby(keys).indices.items():
+        pairs = [own.iloc[:, 0].to_numpy(), own.iloc[:, 1].to_numpy()]
+        for (replicate, condition), part in own.groupby(pairs).indices.items():
             name = _text(replicate), _text(condition)
             if name not in found or len(part) > len(found[name].rows):
                 found[name] = replace(section, rows=section.rows[part], coords=section.coords[part])

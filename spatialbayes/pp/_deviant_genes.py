@@ -6,9 +6,9 @@ import numpy as np
 from anndata import AnnData
 
 from .._data.decorator import tool
-from .._data.inputs.matrix import read_counts
 from .._data.inputs.normalization import gene_deviances
 from .._data.results.write import record, write_slots
+from .._data.study.read import read_counts
 from .._runtime.checks import check_choice, check_count
 from .._stats.normalization.deviance import Family
 

@@ -6,11 +6,11 @@ import numpy as np
 from anndata import AnnData
 
 from .._data.decorator import tool
-from .._data.inputs.geometry import read_geometry
 from .._data.inputs.locations import coordinate_table, guess_spatial_key
-from .._data.inputs.matrix import read_counts
 from .._data.inputs.size_factors import read_depth
 from .._data.results.write import record, result_key, write_slots
+from .._data.study.geometry import read_geometry
+from .._data.study.read import read_counts
 from .._runtime.checks import check_choice
 
 

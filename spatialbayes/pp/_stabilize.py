@@ -4,10 +4,10 @@ import numpy as np
 from anndata import AnnData
 
 from .._data.decorator import tool
-from .._data.inputs.matrix import read_counts
 from .._data.inputs.normalization import shared_dispersion
 from .._data.results.layers import dense_layer
 from .._data.results.write import record, result_key, write_slots
+from .._data.study.read import read_counts
 from .._stats.normalization.log_transforms import anscombe
 
 

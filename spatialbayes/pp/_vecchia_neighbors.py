@@ -3,9 +3,9 @@
 from anndata import AnnData
 
 from .._data.decorator import tool
-from .._data.inputs.geometry import read_geometry
 from .._data.neighbors import graph_slots
 from .._data.results.write import write_slots
+from .._data.study.geometry import read_geometry
 from .._runtime.checks import check_count
 from .._runtime.limits import Cost, check_cost
 

@@ -8,8 +8,8 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._data.decorator import tool
-from .._data.inputs.expression import Source
 from .._data.results.write import result_key, write_slots
+from .._data.study.source import Source
 from .._runtime.checks import check_choice, check_count, check_probability
 from .._runtime.files import FilePath
 from .._tools.arguments import (

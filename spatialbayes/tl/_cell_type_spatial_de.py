@@ -7,8 +7,8 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._data.decorator import tool
-from .._data.inputs.expression import Source
 from .._data.results.write import result_key, write_slots
+from .._data.study.source import Source
 from .._runtime.files import FilePath
 from .._tools.cell_type_spatial_de.run import run
 

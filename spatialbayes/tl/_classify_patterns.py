@@ -7,10 +7,10 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._data.decorator import tool
-from .._data.inputs.expression import Source
 from .._data.prerequisites import check_inherited, merge_slots, with_prerequisite
 from .._data.results.read import read_result
 from .._data.results.write import write_slots
+from .._data.study.source import Source
 from .._runtime.checks import check_choice
 from .._tools.arguments import Preset, apply_preset
 from .._tools.classify_patterns import run

@@ -8,8 +8,10 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from .._data.decorator import tool
-from .._data.inputs.expression import Source
+from .._data.inputs.obs import named_column
 from .._data.results.write import result_key, write_slots
+from .._data.study.read import read_study
+from .._data.study.source import Source
 from .._runtime.checks import as_names, check_choice, check_count, check_probability
 from .._runtime.files import FilePath
 from .._tools.arguments import resolve_seed
@@ -59,15 +61,18 @@ def compare_conditions(
     {adata:counts}
     condition_key
         The column of `obs` with the conditions. Labels are each compared with `reference`. Three
-        or more distinct numbers are a measurement, and effects are then slopes.
+        or more distinct numbers are a measurement, and effects are then slopes; a few whole ones
+        are labels if `reference` names one.
     replicate_key
-        The column that names the patient or animal; by default the section. Replicates that have
-        several conditions make the design paired.
+        The column that names the patient or animal; by default one that groups the sections within
+        conditions, with a warning, or else the section. Replicates that have several
+        conditions make the design paired.
     groupby
         The column with domains or cell types. By default, domains that the sections share are
         found, without regard to the conditions.
     reference
-        The baseline condition; by default one named like "control", or else the first.
+        The baseline condition; by default one named like "control", or else the first, with a
+        warning.
     tests
         Which questions to ask; by default all. ``"expression"``: does a gene's level differ within
         a group? ``"pattern"``: does its profile across the groups differ, beyond a change
@@ -135,5 +140,8 @@ def compare_conditions(
     params |= {"groupby": groupby, "reference": reference, "size_factors": size_factors}
     params |= {"tests": [name for name in TESTS if name in wanted], "level": level}
     params |= {"n_domains": n_domains, "n_edge_genes": n_edge_genes, "rng": resolve_seed(rng)}
-    source = Source(layer, spatial_key, library_key, covariates, genes, mask_var)
-    return write_slots(adata, copy=copy, **run(adata, source, params, key, spatial_domains, n_jobs))
+    named_column(adata, condition_key, "condition_key")
+    design = condition_key, replicate_key, reference, groupby
+    source = Source(layer, spatial_key, library_key, covariates, genes, mask_var, *design)
+    study = read_study(adata, source)
+    return write_slots(adata, copy=copy, **run(adata, study, params, key, spatial_domains, n_jobs))

@@ -8,9 +8,9 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._data.decorator import tool
-from .._data.inputs.expression import Source
 from .._data.inputs.normalization import Transform
 from .._data.results.write import result_key, write_slots
+from .._data.study.source import Source
 from .._runtime.checks import check_choice, check_count, check_positive
 from .._tools.arguments import Params, Preset, apply_preset, choose_method, resolve_seed
 from .._tools.expression_patterns import run

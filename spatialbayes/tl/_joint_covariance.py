@@ -8,9 +8,9 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._data.decorator import tool_that_fingerprints
-from .._data.inputs.expression import Source
 from .._data.inputs.normalization import Transform
 from .._data.results.write import result_key, write_slots
+from .._data.study.source import Source
 from .._runtime.checks import check_count, check_probability
 from .._runtime.files import FilePath
 from .._tools.arguments import (

@@ -96,10 +96,13 @@ def test_patients_on_one_slide_are_cut_apart(cohort):
 
 
 def test_sections_of_one_patient_are_no_replicates(cohort):
+    expected = levels(cohort)[1]
     with pytest.warns(sb.SpatialBayesWarning, match="too small.*replicate_key='patient'"):
-        levels(cohort, replicate_key=None)
-    cohort.obs = cohort.obs.drop(columns="section")
-    with pytest.raises(ValueError, match="cells are no replicates"):
+        np.testing.assert_array_equal(
+            levels(cohort, replicate_key=None)[1]["pval"], expected["pval"]
+        )
+    cohort.obs = cohort.obs.drop(columns="section").rename(columns={"patient": "who"})
+    with pytest.raises(ValueError, match="cells are no replicates.*replicate_key='who'"):
         levels(cohort, replicate_key=None, library_key=None)
 
 

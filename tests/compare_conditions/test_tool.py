@@ -55,8 +55,8 @@ def test_real_patients_in_every_balanced_assignment(real):
 
 def test_light_raises_fos_in_the_cortex(real):
     adata = real("starmap_v1_160genes_4mice")
-    with pytest.warns(sb.SpatialBayesWarning, match="have no 'cell_type'"):
-        sb.tl.compare_conditions(adata, "condition", groupby="cell_type")
+    with pytest.warns(sb.SpatialBayesWarning, match="have no 'cell_type'|spill over"):
+        sb.tl.compare_conditions(adata, "condition", groupby="cell_type", reference="dark")
     found = sb.get.compare_conditions(adata, fdr=0.05).query("gene == 'Fos'")
     assert len(found) >= 3
     assert (found["lower"] > 0).all()
@@ -149,7 +149,7 @@ def test_disk_layout_row_order_and_normalisation_change_nothing(tmp_path):
 def test_a_checkpoint_resumes_without_reading_again(tmp_path, monkeypatch):
     adata, path = simulate(2, n_locations=100, n_genes=20), tmp_path / "progress.npz"
     expected = study.compare(adata, checkpoint=path)
-    monkeypatch.setattr("spatialbayes._data.inputs.rows.RowCounts.rows", None)
+    monkeypatch.setattr("spatialbayes._tools.compare_conditions.sections.Sections._read", None)
     assert_equal(study.compare(adata, checkpoint=path), expected)
     adata.obs["region"] = adata.obs["region"].to_numpy()[::-1]
     with pytest.raises(ValueError, match="other data or settings"):

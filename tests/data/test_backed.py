@@ -7,7 +7,7 @@ from scipy import sparse
 
 import spatialbayes as sb
 from spatialbayes._data.inputs import backed
-from spatialbayes._data.inputs.matrix import read_counts
+from spatialbayes._data.study.read import read_counts
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*[Zz]arr")
 FORMATS = {"csr": sparse.csr_matrix, "csc": sparse.csc_matrix, "dense": lambda x: x.toarray()}

@@ -207,7 +207,7 @@ def test_cell_types_and_adjacent_samples_are_no_overlay(slide):
 
 def test_real_sections_overlap_and_real_cell_types_do_not(real, shared):
     from spatialbayes._data.inputs.locations import read_locations
-    from spatialbayes._data.inputs.overlay import find_overlay
+    from spatialbayes._data.study.overlay import find_overlay
 
     for path in sorted((shared / "data").glob("*.h5ad")):
         adata = anndata.read_h5ad(path, backed="r")

@@ -73,6 +73,7 @@ def test_slopes_and_several_conditions_are_put_into_words(kind):
     treated, number = adata.obs["condition"] == "treated", adata.obs["section"].str[-1].astype(int)
     adata.obs["dose"] = 1.0 * treated + number / 100
     adata.obs["arm"] = np.where(treated, np.where(number > 3, "high", "low"), "control")
+    adata.obs = adata.obs[["section", kind, "true_domain"]]
     sb.tl.compare_conditions(adata, kind, groupby="true_domain", tests=["expression", "abundance"])
     said = " ".join(describe(adata, "compare_conditions").points)
     if kind == "dose":

@@ -69,6 +69,8 @@ class Reading:
     steps: np.ndarray | None = None
     #: Why this matrix is read and not `X`.
     reason: str = ""
+    #: Why it is no measured counts, though it is read.
+    fault: str = ""
 
     @property
     def values(self) -> Any:
@@ -76,6 +78,13 @@ class Reading:
         if self.normalization is None or self.steps is None:
             return self.slot.values
         return Recovered(self.slot.values, self.normalization, self.steps)
+
+    def read(self, rows: np.ndarray) -> np.ndarray:
+        """Return a few ascending rows as `sample` holds them."""
+        stored = np.nan_to_num(dense_rows(self.slot.values, rows), posinf=0, neginf=0)
+        if self.normalization is not None and self.steps is not None:
+            stored = self.normalization.undo(stored, self.steps[rows]).toarray()
+        return self.slot.as_genes(stored)
 
     @property
     def note(self) -> str:
@@ -103,7 +112,8 @@ class Reading:
         aside = (
             f"Set aside as neither genes nor depth: {note}; `genes=` tests them." if note else ""
         )
-        return {name: text for name, text in (("counts", self.note), ("features", aside)) if text}
+        texts = {"noise": self.fault} if self.fault else {"counts": self.note}
+        return {name: text for name, text in (texts | {"features": aside}).items() if text}
 
 
 def identify(

@@ -10,6 +10,7 @@ from anndata import AnnData
 from ..._runtime.checks import as_names
 from ..._runtime.messages import quote, warn
 from ..._stats.linalg import independent_columns
+from ..study.labels import is_number, merge_spellings
 from .obs import obs_column
 
 _MOST_COLUMNS = 200
@@ -38,12 +39,12 @@ def read_design(
         values = obs_column(adata, name, "covariates").iloc[rows]
         if values.nunique() == 1:
             redundant.append(name)
-        elif pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
+        elif is_number(values):
             numbers = values.to_numpy(dtype=np.float64)
             center, scale = numbers.mean(), numbers.std()
             columns.append((name, (numbers - center) / scale, scale))
         else:
-            labels = pd.Categorical(values).remove_unused_categories()
+            labels = pd.Categorical(merge_spellings(values)).remove_unused_categories()
             if len(columns) + len(labels.categories) > _MOST_COLUMNS:
                 raise ValueError(
                     f"The covariate {name!r} has {len(labels.categories)} levels, and a design "

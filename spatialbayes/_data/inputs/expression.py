@@ -1,6 +1,6 @@
 """Everything that a tool reads: locations, design and normalised blocks of genes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, get_args
 
 import numpy as np
 from anndata import AnnData
-from numpy.typing import ArrayLike
 
 from ..._compute.blocks import summarize
 from ..._compute.columns import row_targets
@@ -21,51 +20,27 @@ from ..._stats.normalization.deviance import deviance_residuals
 from ..._stats.normalization.log_transforms import anscombe, log_normalize
 from ..._stats.normalization.nb_residuals import pearson_residuals
 from ...vecchia.geometry.coordinates import SMALLEST_SECTION, shows_space
+from ..study.read import Study
+from ..study.source import Source
 from .backed import InMemory
 from .covariates import Design, read_design
 from .depth_terms import with_depth_terms
-from .fingerprint import fingerprint
-from .genes import select_genes
-from .geometry import Geometry, read_geometry
-from .locations import Locations, read_locations
+from .fingerprint import fingerprint, stored_fingerprint
+from .locations import Locations
 from .matrix import Matrix, read_matrix
-from .normalization import AS_STORED, Transform, adjust_values, choose_reading, shared_dispersion
+from .normalization import AS_STORED, Transform, adjust_values, shared_dispersion
 from .resolution import sparsity_hint
 from .size_factors import METHODS, Depth, read_depth
 
 #: Why a gene has no result; the first is for genes that have one.
 STATUSES = (
     "ok", "not_finite", "all_zero", "filtered", "constant", "too_rare", "failed", "control",
-    "other_modality",
+    "other_modality", "not_measured",
 )  # fmt: skip
 OK, NOT_FINITE, ALL_ZERO, FILTERED, CONSTANT, TOO_RARE, FAILED, CONTROL, OTHER_MODALITY = range(9)
+NOT_MEASURED = STATUSES.index("not_measured")
 #: What the geometry and a few blocks of genes take, in the leanest tool.
 _BYTES_PER_LOCATION = 1200
-
-
-class Source(NamedTuple):
-    """Where in an AnnData the input lies, and which of its features are asked for."""
-
-    layer: str | None = None
-    spatial_key: str = "spatial"
-    library_key: str | None = None
-    covariates: str | Sequence[str] | None = None
-    genes: str | Sequence[str] | None = None
-    mask_var: str | ArrayLike | None = None
-    #: Whether an earlier call has settled the geometry, and told what there was to tell of it.
-    settled: bool = False
-
-    @classmethod
-    def of(cls, params: Mapping[str, Any], genes: Sequence[str] | None) -> "Source":
-        """Return the source of a stored result, for some of the genes that it analysed."""
-        stored = {name: params[name] for name in cls._fields[:4] if name in params}
-        return cls(**stored, genes=genes, settled=True)
-
-    @property
-    def params(self) -> dict[str, Any]:
-        """The entries to store."""
-        where = {name: getattr(self, name) for name in self._fields[:3]}
-        return where | {"covariates": as_names(self.covariates) or None}
 
 
 class Filters(NamedTuple):
@@ -110,10 +85,8 @@ class Expression:
     def params(self) -> dict[str, Any]:
         """The source, and the choices that were made in the end, as a result records them."""
         method = self.depth.method if self.depth else "none"
-        chosen = {"transform": self.transform, "size_factors": method, "values": self.matrix.kind}
-        return (
-            self.source.params | chosen | {"count_transform": None, "guesses": self.guesses or None}
-        )
+        chosen = {"transform": self.transform, "size_factors": method, "count_transform": None}
+        return self.matrix.params | self.source.params | chosen | {"guesses": self.guesses or None}
 
     @property
     def dtype(self) -> type:
@@ -203,6 +176,7 @@ class Expression:
         reasons = {
             CONTROL: self.matrix.features.control[genes],
             OTHER_MODALITY: ~self.matrix.features.same_modality[genes],
+            NOT_MEASURED: self.matrix.unmeasured[genes] & ~self.matrix.features.analysed[genes],
             NOT_FINITE: ~self.matrix.usable[genes],
             ALL_ZERO: (detected == 0) & (totals == 0),
             FILTERED: (detected == 0) | (np.abs(totals) < self.filters.gene_total),
@@ -214,18 +188,20 @@ class Expression:
 
 def read_expression(
     adata: AnnData,
-    source: Source,
+    study: Study,
     params: Mapping[str, Any],
     filters: Filters = _DETECTED_THRICE,
     *,
     keep_small_sections: bool = False,
+    within_sections: bool = False,
     n_jobs: int | None,
     purpose: str = "",
 ) -> Expression:
     """Validate a tool's input, under the `transform` and `size_factors` of its `params`.
 
     With the transform ``"auto"``, counts get the `count_transform`. `purpose` names what needs
-    counts in the error for other values; by default the transform.
+    counts in the error for other values; by default the transform. Only a tool that takes each gene
+    alone and `within_sections` can use those that some section did not measure.
     """
     transform, size_factors = params.get("transform", "auto"), params.get("size_factors", "total")
     count_transform = params.get("count_transform", "pearson")
@@ -235,11 +211,12 @@ def read_expression(
         f"A model of {adata.n_obs:,} locations",
         "Analyse the sections one by one, or use larger bins.",
     )
-    locations, spatial_key, library_key, guesses = _geometry(adata, source)
-    chosen, named = select_genes(adata, source.genes, source.mask_var), as_names(source.genes)
-    reading = choose_reading(adata, source.layer, transform, chosen, named)
-    matrix = read_matrix(adata, reading, n_jobs)
-    guesses |= matrix.guesses
+    locations, spatial_key, library_key, _ = study.geometry
+    source, reading, named = study.source, study.counts, as_names(study.source.genes)
+    matrix = read_matrix(adata, reading, n_jobs, study.panels)
+    if not (within_sections and study.has_a_panel_for_each_section):
+        matrix = matrix.of_shared_genes()
+    guesses = study.guesses | matrix.guesses
     if others := sorted(set(named) & set(matrix.names[~matrix.features.same_modality])):
         warn(
             f"{quote(others)} get no result, since they are not {matrix.features.modality} and "
@@ -302,16 +279,12 @@ def read_expression(
         filters,
         dispersion,
         guesses,
-        fingerprint(adata, spatial_key, annotations, matrix),
+        # Digests are of the matrix as it is stored, which is what they are later compared with.
+        stored_fingerprint(adata, spatial_key, annotations, reading)
+        if study.panels.filled_with_nan.any()
+        else fingerprint(adata, spatial_key, annotations, matrix),
         uncertain,
     )
-
-
-def _geometry(adata: AnnData, source: Source) -> Geometry:
-    keys = source.spatial_key, source.library_key
-    if source.settled:
-        return Geometry(read_locations(adata, *keys), *keys, {})
-    return read_geometry(adata, *keys)
 
 
 def _usable_sections(locations: Locations, n_obs: int, *, keep_small: bool) -> Locations:

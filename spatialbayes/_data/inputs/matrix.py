@@ -15,11 +15,12 @@ from ..._compute.columns import add_columns, gather_dense, gather_sparse, scan_c
 from ..._compute.sparse_blocks import SparseBlock, sparse_block
 from ..._runtime.jobs import execution
 from ..._runtime.memory import available_bytes
-from ..._runtime.messages import info, quote, warn
+from ..._runtime.messages import quote, warn
 from ..._runtime.reuse import reused
 from ..._runtime.threads import run_tasks, spans
+from ..study.panels import Panels
 from .backed import InMemory, OnDisk, Part, readable_type, streamed
-from .counts import COUNTS, FRACTIONAL, OTHER, Reading, Recovered, find_counts
+from .counts import COUNTS, FRACTIONAL, OTHER, Reading, Recovered
 from .features import Features
 from .obs import on_tissue
 
@@ -49,6 +50,8 @@ class Matrix:
     gene_nonzeros: np.ndarray
     whole: bool
     negative: bool
+    #: The genes that some section did not measure.
+    unmeasured: np.ndarray
 
     @property
     def n_obs(self) -> int:
@@ -83,7 +86,19 @@ class Matrix:
     @property
     def params(self) -> dict[str, Any]:
         """What was read, as a result records it."""
-        return {"layer": self.layer, "values": self.kind, "guesses": self.guesses or None}
+        unmeasured = np.array(self.names[self.unmeasured], object)
+        return {"layer": self.layer, "values": self.kind, "guesses": self.guesses or None} | (
+            {"unmeasured_genes": unmeasured} if len(unmeasured) else {}
+        )
+
+    def of_shared_genes(self) -> "Matrix":
+        """Set aside the genes that some section did not measure."""
+        if not self.unmeasured.any():
+            return self
+        analysed, counted = (mask & ~self.unmeasured for mask in self.features[:2])
+        if not counted.any():
+            raise ValueError("No gene was measured in every section. Analyse each panel apart.")
+        return replace(self, features=self.features._replace(analysed=analysed, counted=counted))
 
     def with_controls(self) -> "Matrix":
         """Make the negative controls readable too."""
@@ -237,13 +252,28 @@ def _column_statistics(
     return np.hstack(run_tasks(scan, spans(n_columns, size), n_jobs=n_jobs))
 
 
-def read_matrix(adata: AnnData, reading: Reading, n_jobs: int | None) -> Matrix:
+def _without_nan(reading: Reading, genes: np.ndarray) -> Any:
+    """Return the values, with zeros for the NaN of some genes; on disk they stay as they are."""
+    values, marked = reading.values, reading.slot.as_columns(genes)
+    if isinstance(values, np.ndarray) and marked.any():
+        return np.where(np.isnan(values) & marked, 0, values)
+    if sparse.issparse(values) and marked.any():
+        values = sparse.csr_array(values, copy=True)
+        values.data[np.isnan(values.data) & marked[values.indices]] = 0
+        values.eliminate_zeros()
+    return values
+
+
+def read_matrix(
+    adata: AnnData, reading: Reading, n_jobs: int | None, panels: Panels | None = None
+) -> Matrix:
     """Sort a matrix by gene, and check on all of it what its sample suggested."""
     slot, features, tissue = reading.slot, reading.features, on_tissue(adata)
     # A normalisation is undone by what the counted genes show of it.
     undone = reading.normalization is not None and features.counted.tobytes()
-    key = "by gene", slot.name, undone, execution().client is None
-    values = reused(adata, key, lambda: _by_gene(reading.values, n_jobs))
+    filled = np.zeros(len(slot.var), bool) if panels is None else panels.filled_with_nan
+    key = "by gene", slot.name, undone, filled.tobytes(), execution().client is None
+    values = reused(adata, key, lambda: _by_gene(_without_nan(reading, filled), n_jobs))
     statistics = partial(_column_statistics, values, len(slot.var), tissue, n_jobs)
     sums, lowest, fractional, nonzeros = slot.as_genes(reused(values, "statistics", statistics))
     finite = np.isfinite(sums)
@@ -258,9 +288,6 @@ def read_matrix(adata: AnnData, reading: Reading, n_jobs: int | None) -> Matrix:
         reading = replace(reading, kind=OTHER)
     elif reading.kind == COUNTS and not whole:
         reading = replace(reading, kind=FRACTIONAL)
-    guesses = reading.guesses
-    for text in guesses.values():
-        info(text)
     return Matrix(
         values=values,
         columns=slot.columns,
@@ -271,16 +298,10 @@ def read_matrix(adata: AnnData, reading: Reading, n_jobs: int | None) -> Matrix:
         slot=slot.name,
         kind=reading.kind,
         features=features,
-        guesses=guesses,
+        guesses=reading.guesses | (panels.guesses if panels else {}),
         sums=sums,
         gene_nonzeros=nonzeros,
         whole=whole,
         negative=negative,
+        unmeasured=filled & False if panels is None else ~panels.shared,
     )
-
-
-def read_counts(adata: AnnData, layer: str | None, purpose: str, n_jobs: int | None) -> Matrix:
-    """Find and read the counts, for functions that have no use for other values."""
-    matrix = read_matrix(adata, find_counts(adata, layer), n_jobs)
-    matrix.require_counts(purpose)
-    return matrix

@@ -40,7 +40,7 @@ def _is_our_layer(adata: AnnData, layer: str | None) -> bool:
 
 
 def choose_reading(
-    adata: AnnData, layer: str | None, transform: str, chosen: np.ndarray, named: list[str]
+    adata: AnnData, layer: str | None, transform: str, chosen: np.ndarray | None, named: list[str]
 ) -> Reading:
     """Find the counts, unless the values are wanted as they are."""
     if transform in AS_STORED or _is_our_layer(adata, layer):

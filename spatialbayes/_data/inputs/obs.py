@@ -36,7 +36,8 @@ def on_tissue(adata: AnnData) -> np.ndarray:
     return off if off.all() else ~off
 
 
-def _named_column(adata: AnnData, name: str, argument: str) -> pd.Series:
+def named_column(adata: AnnData, name: str, argument: str) -> pd.Series:
+    """Return the column that an argument names."""
     if not isinstance(name, str) or name not in adata.obs:
         raise KeyError(
             f"`{argument}` names {name!r}, which is not in `adata.obs`. "
@@ -47,7 +48,7 @@ def _named_column(adata: AnnData, name: str, argument: str) -> pd.Series:
 
 def obs_column(adata: AnnData, name: str, argument: str) -> pd.Series:
     """Return a column of `obs` that has no missing values on the tissue."""
-    column = _named_column(adata, name, argument)
+    column = named_column(adata, name, argument)
     missing = column.isna().to_numpy()
     if pd.api.types.is_float_dtype(column):
         missing = ~np.isfinite(column.to_numpy(dtype=float, na_value=np.nan))
@@ -58,17 +59,6 @@ def obs_column(adata: AnnData, name: str, argument: str) -> pd.Series:
             f"locations: `adata = adata[adata.obs[{name!r}].notna()].copy()`."
         )
     return column
-
-
-def label_column(adata: AnnData, name: str, argument: str) -> pd.Series:
-    """Return a column of `obs`, in which blank text and infinity are missing too."""
-    column = _named_column(adata, name, argument).reset_index(drop=True)
-    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
-        return column.where(np.isfinite(column.to_numpy(float, na_value=np.nan)))
-    labels = column.astype("category")
-    # `astype(str)` leaves "nan" behind where a label was missing.
-    blank = [own for own in labels.cat.categories if str(own).strip() in ("", "nan", "<NA>")]
-    return labels.cat.remove_categories(blank) if blank else labels
 
 
 def read_embedding(adata: AnnData, name: str) -> np.ndarray:
@@ -108,13 +98,13 @@ def find_locations(adata: AnnData, cells: object) -> np.ndarray:
     return rows
 
 
-def check_adata(adata: object) -> AnnData:
+def check_adata(adata: object, *, needs_genes: bool = True) -> AnnData:
     """Refuse anything but an AnnData with locations and genes."""
     if not isinstance(adata, AnnData):
         tables = hasattr(adata, "tables")
         cure = "Pass one of its `tables`." if tables else "Load files with `sb.read(path)`."
         raise TypeError(f"Expected an AnnData, not a {type(adata).__name__}. {cure}")
-    if 0 in adata.shape:
+    if not adata.n_obs or (needs_genes and not adata.n_vars):
         raise ValueError(
             f"The AnnData has {adata.n_obs} locations and {adata.n_vars} genes. "
             "Check the filters that made it."

@@ -6,12 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 from scipy import sparse
 
-from ..._runtime.messages import info
 from .backed import BAND_ENTRIES, rectangles
-from .counts import OTHER, Reading, find_counts
+from .counts import Reading
 from .features import Features
 from .stored import is_sorted_by_gene
 
@@ -61,18 +59,8 @@ class RowCounts:
         return sparse.csr_array(band.astype(np.float32))[rows - rows[0]]
 
 
-def read_row_counts(
-    adata: AnnData, layer: str | None, chosen: np.ndarray, named: list[str], purpose: str
-) -> RowCounts:
-    """Find the counts, or refuse other values."""
-    reading = find_counts(adata, layer, chosen, named)
-    if reading.kind == OTHER:
-        raise ValueError(
-            f"{purpose} needs raw counts, but {reading.slot.name} holds values from which none can "
-            "be recovered. Name the layer that holds the counts with `layer=`."
-        )
-    for text in reading.guesses.values():
-        info(text)
+def row_counts(reading: Reading) -> RowCounts:
+    """Make a matrix readable by rows."""
     values = reading.values
     if sparse.issparse(values) and values.format not in ("csr", "csc"):
         values = values.tocsr()

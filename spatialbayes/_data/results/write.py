@@ -64,7 +64,11 @@ def record(
         entries["built_on"] = {"key": built_on, "stamp": adata.uns[built_on]["stamp"]}
         inputs = inputs or adata.uns[built_on].get("inputs")
     # How the input was found does not make a result another.
-    settings = {k: v for k, v in params.items() if k not in ("layer", "values", "guesses")}
+    settings = {
+        k: v
+        for k, v in params.items()
+        if k not in ("layer", "values", "guesses", "unmeasured_genes")
+    }
     return {
         "tool": tool,
         "format_version": FORMAT_VERSION,

@@ -6,7 +6,9 @@ from typing import Any, Literal
 import numpy as np
 from anndata import AnnData
 
-from ..._data.inputs.expression import OK, Expression, Filters, Source, read_expression
+from ..._data.inputs.expression import OK, Expression, Filters, read_expression
+from ..._data.study.read import read_study
+from ..._data.study.source import Source
 from ...models.boost_gp import (
     Laplace,
     Priors,
@@ -29,8 +31,10 @@ def read_count_input(
     least = params["min_location_counts"], params["min_locations"]
     filters = Filters(0, *least, gene_share=params["min_fraction"])
     counts, purpose = {**params, "transform": "pearson"}, "`sb.tl.boost_gp`"
-    found = read_expression(adata, source, counts, filters, n_jobs=n_jobs, purpose=purpose)
-    return found.for_testing()
+    study = read_study(adata, source)
+    return read_expression(
+        adata, study, counts, filters, within_sections=True, n_jobs=n_jobs, purpose=purpose
+    ).for_testing()
 
 
 def priors_of(params: Mapping[str, Any]) -> Priors:
@@ -70,7 +74,7 @@ def fit_zero_model(
     """Estimate the locations' shares of extra zeros from the most abundant genes."""
     assert expression.depth is not None
     depth = expression.depth.values[expression.locations.rows]
-    totals = expression.matrix.gene_totals
+    totals = expression.matrix.gene_totals * ~expression.matrix.unmeasured
     genes = np.sort(np.argsort(-totals, kind="stable")[: min(_MOST_GENES, np.sum(totals > 0))])
     sites = count_sites(expression, depth, np.full(len(depth), _FIRST_GUESS))
     surroundings = neighbor_sums(expression.locations.coords, expression.locations.sections)

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._data.inputs.expression import FAILED, OK, Source
+from ..._data.inputs.expression import FAILED, OK
 from ..._data.inputs.genes import select_genes
 from ..._data.results.draws import sampler_entries
 from ..._data.results.read import differing_settings, read_result
 from ..._data.results.write import Slots, record
+from ..._data.study.source import Source
 from ..._runtime.messages import info, quote, warn
 from ...models.spatial_de import build_model
 from ..arguments import Params, schedule_of
@@ -43,7 +44,9 @@ def run(
     expression = read_count_input(adata, source, params, n_jobs)
     params |= expression.source.params
     stored = _table_to_refine(adata, key, params) if refine else None
-    params |= {name: expression.params[name] for name in ("values", "guesses")}
+    params |= {
+        name: expression.params.get(name) for name in ("values", "guesses", "unmeasured_genes")
+    }
     rows = expression.locations.rows
     info(f"fitting {len(chosen)} genes at {len(rows)} locations ({params['method']})")
     zero_model = fit_zero_model(

@@ -15,7 +15,7 @@ from ..._stats.linalg import orthonormal_basis
 from ...models import cell_type_spatial_de as model
 from ...models.spatial_de import Section, SpatialDE, build_model
 from ...vecchia.geometry.coordinates import shows_space
-from .inputs import PAIR_STATUSES, Pairs, guide_counts
+from .inputs import PAIR_STATUSES, Pairs, guide_counts, pair_status
 
 _FEWEST_CELLS, _FEWEST_MOLECULES, _EXACT_CELLS = 20, 3, 300
 #: So many abundant genes are screened. Those below this p-value leave the sizes, up to this share.
@@ -89,7 +89,7 @@ def _test_block(
     return [
         *values,
         np.broadcast_to(between, reasons.shape).copy(),
-        np.where(status == OK, reasons, status),
+        pair_status(status, reasons),
     ]
 
 

@@ -9,11 +9,13 @@ from scipy import sparse
 
 from ..._compute.blocks import gene_blocks
 from ..._compute.jit import compiled
-from ..._data.inputs.expression import STATUSES, Expression
-from ..._data.inputs.obs import label_column
+from ..._data.inputs.expression import NOT_MEASURED, OK, STATUSES, Expression
+from ..._data.study.cell_types import proportion_table
+from ..._data.study.labels import label_column
 from ..._runtime.messages import info, quote, warn
 
-PAIR_STATUSES = (*STATUSES, "too_few_cells", "spillover")
+#: Checkpoints hold positions in this, so a new status goes last.
+PAIR_STATUSES = (*STATUSES[:NOT_MEASURED], "too_few_cells", "spillover", "not_measured")
 _MOST_TYPES, _GUIDE_GENES = 200, 500
 
 
@@ -31,6 +33,12 @@ class Pairs(NamedTuple):
     status: np.ndarray
 
 
+def pair_status(gene_status: np.ndarray, reasons: np.ndarray) -> np.ndarray:
+    """Put a gene's own status, if it has one, in place of each of its pairs'."""
+    codes = np.array([PAIR_STATUSES.index(name) for name in STATUSES])
+    return np.where(gene_status == OK, reasons, codes[gene_status])
+
+
 def _check_number(count: int, key: str) -> None:
     if not 0 < count <= _MOST_TYPES:
         raise ValueError(
@@ -39,10 +47,9 @@ def _check_number(count: int, key: str) -> None:
         )
 
 
-def read_labels(adata: AnnData, key: str, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
+def read_labels(column: pd.Series, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Return the rows' types and their names. Cells without a label get a last, unnamed type."""
-    column = label_column(adata, key, "cell_type_key").iloc[rows]
-    labels = pd.Categorical(column).remove_unused_categories()
+    key, labels = column.name, pd.Categorical(column.iloc[rows]).remove_unused_categories()
     _check_number(len(labels.categories), key)
     if lacking := np.sum(labels.codes < 0):
         warn(
@@ -52,21 +59,12 @@ def read_labels(adata: AnnData, key: str, rows: np.ndarray) -> tuple[np.ndarray,
     return np.where(labels.codes < 0, len(names), labels.codes).astype(np.int64), names
 
 
-def _proportion_table(adata: AnnData, key: str) -> pd.DataFrame:
-    stored = adata.obsm[key]
-    return pd.DataFrame(stored.toarray() if sparse.issparse(stored) else stored).rename(columns=str)
-
-
-def read_proportions(adata: AnnData, key: str, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
+def read_proportions(
+    table: pd.DataFrame, key: str, rows: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
     """Return rows that sum to one, or are NaN, and the types' names."""
-    table = _proportion_table(adata, key)
     _check_number(table.shape[1], key)
-    try:
-        values = table.to_numpy(float, na_value=np.nan)[rows]
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"`adata.obsm[{key!r}]` must hold only numbers. Keep just those."
-        ) from error
+    values = table.to_numpy()[rows]
     sums = values.sum(axis=1, keepdims=True)
     known = np.isfinite(sums) & (sums > 0)
     if not known.any() or np.any(values < -0.01 * np.where(known, sums, 1)):
@@ -84,12 +82,13 @@ def read_proportions(adata: AnnData, key: str, rows: np.ndarray) -> tuple[np.nda
     return np.maximum(values, 0) / np.where(known, sums, np.nan), names
 
 
-def type_members(adata: AnnData, key: str, name: str) -> np.ndarray:
-    """Mark a type's cells, or the spots that have more of it than the average one."""
+def type_members(adata: AnnData, key: str, name: str, types: pd.Index) -> np.ndarray:
+    """Mark a type's cells, or the spots that have more of it than the average one, of `types`."""
     if key in adata.obs:
-        found = (adata.obs[key].astype(object).map(str) == name).to_numpy(bool)
+        spellings = (label_column(adata, key, "cell_type_key", merged=m) for m in (False, True))
+        found = np.any([labels.astype(object).map(str) == name for labels in spellings], axis=0)
     elif key in adata.obsm:
-        table = _proportion_table(adata, key)
+        table = proportion_table(adata, key).filter(types)
         shares = table.div(table.sum(axis=1), axis=0).reindex(columns=[name])[name]
         found = (shares >= shares.mean()).to_numpy(bool)
     if key not in {*adata.obs, *adata.obsm} or not found.any():
@@ -102,7 +101,7 @@ def type_members(adata: AnnData, key: str, name: str) -> np.ndarray:
 def guide_counts(expression: Expression) -> tuple[np.ndarray, sparse.csr_array]:
     """Return the most abundant genes, and their counts at the locations."""
     matrix = expression.matrix
-    totals = matrix.gene_totals * matrix.counted
+    totals = matrix.gene_totals * (matrix.counted & ~matrix.unmeasured)
     genes = np.sort(np.argsort(-totals, kind="stable")[: min(_GUIDE_GENES, np.sum(totals > 0))])
     n, sizes = len(expression.locations), np.zeros(len(expression.locations) + 1, np.int64)
     spans = gene_blocks(n, len(genes))

@@ -4,22 +4,26 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._data.inputs.expression import OK, Source, read_expression
+from ..._data.inputs.expression import OK, read_expression
 from ..._data.inputs.fingerprint import extended
-from ..._data.inputs.genes import select_genes
 from ..._data.results.write import Slots, record
+from ..._data.study.guesses import tell
+from ..._data.study.read import read_study
+from ..._data.study.source import Source
 from ..._runtime.jobs import depend_on
-from ..._runtime.messages import info, quote, warn
+from ..._runtime.messages import info, warn
 from ..._stats.pvalues import adjust_pvalues
 from ..arguments import Params
 from .cells import analyze_cells
 from .inputs import PAIR_STATUSES, Pairs, read_labels, read_proportions
+from .misfit import missing_cells_guess, missing_type_guess
 from .spots import analyze_spots
 
 #: A pair's spatial variance counts towards its gene's at this false discovery rate.
 _FDR = 0.05
 _WITHOUT_COUNTS = [
-    PAIR_STATUSES.index(name) for name in ("all_zero", "not_finite", "control", "other_modality")
+    PAIR_STATUSES.index(name)
+    for name in ("all_zero", "not_finite", "control", "other_modality", "not_measured")
 ]
 
 
@@ -56,22 +60,23 @@ def _tables(pairs: Pairs, genes: pd.Index, types: list[str]) -> tuple[pd.DataFra
 
 def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | None) -> Slots:
     """Test labelled cells, or spots with proportions."""
-    name, chosen = params["cell_type_key"], select_genes(adata, source.genes, source.mask_var)
-    if not isinstance(name, str) or not (name in adata.obs or name in adata.obsm):
-        raise KeyError(
-            f"`cell_type_key` names {name!r}, which is neither among the columns of `adata.obs` "
-            f"({quote(adata.obs.columns, 12)}) nor in `adata.obsm` ({quote(adata.obsm, 12)})."
-        )
-    purpose, reading = "A test within cell types", {"transform": "pearson"}
-    expression = read_expression(adata, source, reading, n_jobs=n_jobs, purpose=purpose)
+    name, purpose = params["cell_type_key"], "A test within cell types"
+    if name is None:
+        raise KeyError("`cell_type_key` must name labels in `obs`, or proportions in `obsm`.")
+    study = read_study(adata, source._replace(cell_type_key=name))
+    chosen, reading = study.genes, {"transform": "pearson"}
+    expression = read_expression(
+        adata, study, reading, within_sections=True, n_jobs=n_jobs, purpose=purpose
+    )
     if expression.params["size_factors"] == "none":
         raise ValueError(
             "So few genes cannot tell a cell's size or type. Pass the whole matrix, and choose "
             "genes with `genes=`."
         )
     rows, entries = expression.locations.rows, Params()
-    if name in adata.obs:
-        types, names = read_labels(adata, name, rows)
+    proportions = types = None
+    if isinstance(study.cell_types, pd.Series):
+        types, names = read_labels(study.cell_types, rows)
         depend_on(types)
         if params["spillover"] and not types.any():
             warn(
@@ -85,17 +90,24 @@ def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | 
             entries = {"spillover_share": fitted.share, "spillover_distance": fitted.distance}
             info(f"{fitted.share:.0%} of the molecules belong to a neighbouring cell")
     else:
-        proportions, names = read_proportions(adata, name, rows)
+        proportions, names = read_proportions(study.cell_types, name, rows)
         known = np.isfinite(proportions[:, 0])
-        expression = expression.subset(known)
-        depend_on(proportions[known])
-        pairs = analyze_spots(expression, proportions[known], chosen, n_jobs)
+        expression, proportions = expression.subset(known), proportions[known]
+        depend_on(proportions)
+        pairs = analyze_spots(expression, proportions, chosen, n_jobs)
     table, by_gene = _tables(pairs, adata.var_names[chosen], names)
     info(f"{np.sum(table['qval'] < _FDR)} of {table['qval'].count()} pairs have q < {_FDR}")
+    is_called, doubts = (table["qval"] < _FDR).to_numpy().reshape(len(names), -1), {}
+    if proportions is not None:
+        doubts = missing_type_guess(expression, proportions, chosen[is_called.any(axis=0)], name)
+    elif types is not None and params["spillover"] and types.any():
+        doubts = missing_cells_guess(expression, types, chosen, is_called)
+    tell(doubts)
+    guesses = expression.guesses | doubts
     result = record(
         adata,
         "tl.cell_type_spatial_de",
-        expression.params | params,
+        expression.params | params | {"guesses": guesses or None},
         inputs=extended(adata, expression.inputs, name),
         table=table,
         genes=by_gene,

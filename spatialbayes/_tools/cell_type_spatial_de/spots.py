@@ -10,7 +10,7 @@ from ..._data.inputs.gene_blocks import map_gene_blocks
 from ..._runtime.threads import run_tasks
 from ...models import cell_type_spatial_de as model
 from ...models.spatial_de import log_pvalues
-from .inputs import PAIR_STATUSES, Pairs, guide_counts
+from .inputs import PAIR_STATUSES, Pairs, guide_counts, pair_status
 
 #: A gene is tested in a type that has this many of its molecules.
 _FEWEST_MOLECULES = 10
@@ -45,7 +45,7 @@ def _test_block(
     return [
         *values,
         np.broadcast_to(between, shape).copy(),
-        np.where(status == OK, reasons, status),
+        pair_status(status, reasons),
     ]
 
 

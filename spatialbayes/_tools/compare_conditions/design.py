@@ -1,23 +1,18 @@
 """The linear model over samples: conditions, pairs and covariates, and what they cannot show."""
 
-import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._data.inputs.obs import label_column
-from ..._runtime.messages import info, quote, warn
+from ..._data.study.cohort import Cohort, varies_within
+from ..._data.study.guesses import tell
+from ..._data.study.labels import label_column
+from ..._runtime.messages import quote
 from ..._stats.linalg import independent_columns
 from ...models.compare_conditions import LinearDesign
-from .cohort import Cohort, is_numeric
-
-_CONTROL_NAME = re.compile(
-    r"(?i)control|ctrl?|healthy|normal|wt|wild.?type|untreated|vehicle|sham|baseline|pre|before"
-)
-_BATCH_NAME = re.compile(r"(?i)(.*[\W_])?(batch|slide|run|lane|chip|plate)([\W_]?(id|name|no))?")
 
 
 class Comparison(NamedTuple):
@@ -29,12 +24,6 @@ class Comparison(NamedTuple):
     reference: str | None
     is_paired: bool
     guesses: dict[str, str]
-
-
-def varies_within(adata: AnnData, name: str, sections: Sequence[np.ndarray]) -> bool:
-    """Say whether a column of `obs` belongs to cells and not to sections."""
-    column = label_column(adata, name, "covariates")
-    return any(column.iloc[rows].nunique() > 1 for rows in sections)
 
 
 def _covariate(adata: AnnData, cohort: Cohort, name: str) -> np.ndarray:
@@ -59,32 +48,16 @@ def _covariate(adata: AnnData, cohort: Cohort, name: str) -> np.ndarray:
     return encoded.groupby(cohort.owners).mean().to_numpy(float)
 
 
-def _conditions(
-    cohort: Cohort, reference: Any
-) -> tuple[np.ndarray, np.ndarray, list[str], str | None]:
-    """Return the tested columns, their sides, their names, and the reference."""
-    condition, name = cohort.samples["condition"], str(cohort.keys["condition_key"])
-    if is_numeric(condition):
-        if reference is not None:
-            raise ValueError(
-                f"{name!r} is numeric, so effects are slopes and have no `reference`. To compare "
-                f"its values as groups, convert it: `adata.obs[{name!r}].astype('category')`."
-            )
+def _conditions(cohort: Cohort) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Return the tested columns, their sides and their names."""
+    condition, name = cohort.samples["condition"], cohort.keys["condition_key"]
+    if cohort.reference is None:
         values = condition.to_numpy(float)
         sides = np.array([[values > values.min(), values < values.max()]])
-        return (values - values.mean())[:, None], sides, [f"{name}, for each unit"], None
-    levels, labels = list(condition.unique()), condition.to_numpy()
-    if reference is None:
-        reference = next((own for own in levels if _CONTROL_NAME.fullmatch(str(own))), levels[0])
-    matching = [own for own in levels if own == reference or str(own) == str(reference)]
-    if not matching:
-        raise ValueError(
-            f"`reference` must be a condition with at least two replicates: {quote(levels, 12)}, "
-            f"not {reference!r}."
-        )
-    others = [own for own in levels if own != matching[0]]
-    sides = np.array([[labels == own, labels == matching[0]] for own in others])
-    return sides[:, 0].T.astype(float), sides, list(map(str, others)), str(matching[0])
+        return (values - values.mean())[:, None], sides, [f"{name}, for each unit"]
+    others, labels = [c for c in condition.unique() if c != cohort.reference], condition.to_numpy()
+    sides = np.array([[labels == other, labels == cohort.reference] for other in others])
+    return sides[:, 0].T.astype(float), sides, list(map(str, others))
 
 
 def _estimable(others: np.ndarray, tested: np.ndarray) -> bool:
@@ -105,7 +78,7 @@ def _pairs(cohort: Cohort, tested: np.ndarray) -> tuple[np.ndarray, str]:
         return paired, "Conditions are compared within each replicate." + alone * (
             not repeated.all()
         )
-    if is_numeric(cohort.samples["condition"]):
+    if cohort.reference is None:
         raise ValueError(
             f"Only {quote(replicates[repeated].unique())} were measured at several values of the "
             "condition: too few to compare within replicates, and not independent. Keep one value "
@@ -117,32 +90,12 @@ def _pairs(cohort: Cohort, tested: np.ndarray) -> tuple[np.ndarray, str]:
     )
 
 
-def _confounded_batch(adata: AnnData, cohort: Cohort, tested: np.ndarray) -> str | None:
-    """Name a column of batches that the user has not named, if it decides the condition."""
-    for name in filter(lambda name: _BATCH_NAME.fullmatch(str(name)), adata.obs):
-        codes = pd.factorize(adata.obs[name].iloc[[rows[0] for rows in cohort.rows]])[0]
-        # A batch for each replicate is part of the variance between those.
-        shared = cohort.samples["replicate"].iloc[cohort.owners].groupby(codes).nunique().max() > 1
-        batches = pd.get_dummies(codes, dtype=float).groupby(cohort.owners).mean().to_numpy()
-        if shared and name != cohort.keys["condition_key"] and not _estimable(batches, tested):
-            return name
-    return None
-
-
-def read_comparison(
-    adata: AnnData, cohort: Cohort, reference: Any, covariates: Sequence[str]
-) -> Comparison:
+def read_comparison(adata: AnnData, cohort: Cohort, covariates: Sequence[str]) -> Comparison:
     """Build the design, or say why the conditions cannot be compared."""
-    tested, sides, conditions, chosen = _conditions(cohort, reference)
-    (paired, note), guesses = _pairs(cohort, tested), {}
-    if reference is None and chosen is not None:
-        guesses["reference"] = f"Effects are relative to {chosen!r}; `reference=` names another."
-    if chosen is None:
-        guesses["numeric"] = (
-            "The condition is numeric, so effects are slopes. If the numbers are labels, convert "
-            "the column to a category."
-        )
-    guesses |= {"pairs": note} if note else {}
+    if cohort.fault:
+        raise ValueError(cohort.fault)
+    tested, sides, conditions = _conditions(cohort)
+    paired, note = _pairs(cohort, tested)
     others = paired
     for name in covariates:
         others = np.hstack([others, _covariate(adata, cohort, name)])
@@ -160,12 +113,8 @@ def read_comparison(
             f"{len(matrix)} samples are too few for a design with {matrix.shape[1]} terms: nothing "
             "is left to show how replicates vary. Add replicates, or use fewer `covariates`."
         )
-    for text in guesses.values():
-        info(text)
-    if batch := _confounded_batch(adata, cohort, tested):
-        guesses["batch"] = (
-            f"The condition is confounded with `obs[{batch!r}]`: no batch holds both sides of a "
-            "comparison. Any difference may be the batch's, and no analysis can tell."
-        )
-        warn(guesses["batch"])
-    return Comparison(LinearDesign(matrix, sides), conditions, chosen, bool(paired.size), guesses)
+    tell(guesses := {"pairs": note} if note else {})
+    reference = None if cohort.reference is None else str(cohort.reference)
+    return Comparison(
+        LinearDesign(matrix, sides), conditions, reference, bool(paired.size), guesses
+    )

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._data.inputs.obs import label_column
+from ..._data.stand_in import PARTS, with_parts
+from ..._data.study.cohort import Cohort
 from ..._runtime.messages import SpatialBayesWarning, info, warn
 from ...models import compare_conditions as model
 from ..arguments import Params
-from .cohort import PARTS, Cohort, with_parts
 from .sections import Sections, Summary
 
 _MOST_GROUPS, _MOST_GENES, _MARKERS = 500, 600, 6
@@ -20,12 +20,12 @@ _MOST_GROUPS, _MOST_GENES, _MARKERS = 500, 600, 6
 DomainFinder = Callable[..., object]
 
 
-def given_groups(adata: AnnData, cohort: Cohort, groupby: str) -> pd.Categorical:
+def given_groups(column: pd.Series, cohort: Cohort) -> pd.Categorical:
     """Return the user's labels, which are missing outside the cohort."""
-    column, used = label_column(adata, groupby, "groupby"), np.zeros(adata.n_obs, bool)
+    groupby, used = column.name, np.zeros(len(column), bool)
     used[np.concatenate(cohort.rows)] = True
     count = column[used].nunique()
-    if not 0 < count <= _MOST_GROUPS or (column.dtype.kind == "f" and (column % 1).any()):
+    if not 0 < count <= _MOST_GROUPS:
         raise ValueError(
             f"`groupby` names {groupby!r}, which has {count:,} values. Name a column of domains or "
             f"cell types, of which there may be {_MOST_GROUPS}."
@@ -68,7 +68,7 @@ def find_groups(
     # By sample, or a domain of one condition would pass for shared in a paired design.
     samples = np.repeat(cohort.owners, list(map(len, cohort.rows)))
     work.uns.pop("spatial_factors", None)  # an earlier fit may be of other sections
-    options = {"layer": params["layer"], "spatial_key": cohort.keys["spatial_key"]}
+    options = {"layer": params["layer"], "spatial_key": cohort.geometry.spatial_key}
     options |= {"library_key": PARTS, "rng": params["rng"], "n_jobs": sections.n_jobs}
     codes, how = np.full(adata.n_obs, -1), "as `tl.spatial_domains` finds them"
     with warnings.catch_warnings(), suppress(MemoryError):

@@ -4,31 +4,34 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._data.inputs.expression import Source
+from ..._data.inputs.counts import OTHER
 from ..._data.inputs.fingerprint import stored_fingerprint
-from ..._data.inputs.genes import select_genes
-from ..._data.inputs.rows import RowCounts, read_row_counts
+from ..._data.inputs.rows import row_counts
 from ..._data.inputs.size_factors import FEWEST_GENES, METHODS, given_depth
 from ..._data.results.labels import label_colors
 from ..._data.results.write import Slots, record
+from ..._data.study.cohort import Cohort
+from ..._data.study.guesses import tell
+from ..._data.study.panels import Panels
+from ..._data.study.read import Study
 from ..._runtime.checks import as_names
 from ..._runtime.jobs import depend_on
 from ..._runtime.messages import info, quote, warn
 from ...models import compare_conditions as model
 from ..arguments import Params
-from .cohort import Cohort, is_numeric, read_cohort
 from .design import read_comparison
 from .groups import DomainFinder, describe_groups, find_groups, given_groups
 from .sections import Sections, Settings, Summary
+from .spillover import spillover_guess
 from .tables import Answer, Genes, Questions
 
 
-def _depth(adata: AnnData, counts: RowCounts, size_factors: str) -> np.ndarray | None:
+def _depth(adata: AnnData, counted: np.ndarray, size_factors: str) -> np.ndarray | None:
     if size_factors not in METHODS:
         return given_depth(adata, size_factors)
     if size_factors == "none":
         return np.ones(adata.n_obs)
-    if (count := counts.features.counted.sum()) < FEWEST_GENES:
+    if (count := counted.sum()) < FEWEST_GENES:
         raise ValueError(
             f"Depth cannot be told from {count} genes, and samples differ in it. Pass the whole "
             "matrix and choose genes with `genes=`, or name a column of `obs` with `size_factors=`."
@@ -37,16 +40,24 @@ def _depth(adata: AnnData, counts: RowCounts, size_factors: str) -> np.ndarray |
 
 
 def _sections(
-    adata: AnnData, cohort: Cohort, counts: RowCounts, params: Params, n_jobs: int | None
+    adata: AnnData, study: Study, cohort: Cohort, params: Params, n_jobs: int | None
 ) -> Sections:
-    depth = _depth(adata, counts, params["size_factors"])
+    if study.counts.kind == OTHER:
+        raise ValueError(
+            f"Comparing conditions needs raw counts, but {study.counts.slot.name} holds values "
+            "from which none can be recovered. Name the layer that holds the counts with `layer=`."
+        )
+    counts, counted = row_counts(study.counts), study.counts.features.counted & study.panels.shared
+    depth = _depth(adata, counted, params["size_factors"])
     depend_on(*cohort.rows, *cohort.coords, 0 if depth is None else depth)
     wants_pairs = bool({"spatial_variance", "edges"} & set(params["tests"]))
-    settings = Settings(model.cohort_layout(cohort.coords), 1, counts.features.counted, wants_pairs)
+    settings = Settings(model.cohort_layout(cohort.coords), 1, counted, wants_pairs)
     return Sections(cohort, counts, np.zeros(adata.n_obs, np.int64), depth, settings, n_jobs)
 
 
-def _checked_sums(sections: Sections, chosen: np.ndarray) -> tuple[Sections, list[Summary], Genes]:
+def _checked_sums(
+    sections: Sections, chosen: np.ndarray, panels: Panels
+) -> tuple[Sections, list[Summary], Genes]:
     """Sum the sections, and once more if that shows genes that cannot be part of the depth."""
     sums, counts = sections.sums(), sections.counts
     if any(own["is_negative"] for own in sums):
@@ -59,7 +70,9 @@ def _checked_sums(sections: Sections, chosen: np.ndarray) -> tuple[Sections, lis
         warn(f"Sections of {quote(whose.unique())} have no counts, and say nothing of any gene.")
     features, positions = counts.features, np.arange(len(counts.names))
     is_lost = np.isin(positions, np.concatenate([own["not_finite"] for own in sums]))
-    if (is_lost := is_lost & (features.analysed | features.counted)).any():
+    if (
+        is_lost := is_lost & ~panels.filled_with_nan & (features.analysed | features.counted)
+    ).any():
         warn(
             f"{is_lost.sum()} genes hold NaN or infinity and get no result "
             f"({quote(counts.names[is_lost], 3)}). Fill those values to analyse them."
@@ -73,7 +86,7 @@ def _checked_sums(sections: Sections, chosen: np.ndarray) -> tuple[Sections, lis
         "all_zero": sum(own["sums"] for own in sums) == 0,
     }
     status = np.select(list(reasons.values()), list(reasons), "ok")
-    return sections, sums, Genes(counts.names, chosen, status)
+    return sections, sums, Genes(counts.names, chosen, status, panels.measured)
 
 
 def _edge_genes(genes: Genes, sums: list[Summary], cohort: Cohort, most: int) -> np.ndarray:
@@ -82,7 +95,7 @@ def _edge_genes(genes: Genes, sums: list[Summary], cohort: Cohort, most: int) ->
     means = np.array([own["sums"] for own in sums]) / sizes
     variances = np.nan_to_num(np.array([own["pairs"][0] for own in sums]))
     scores = np.median(np.maximum(variances, 1e-6) * means / (1 + means), axis=0)
-    candidates = genes.shown[genes.usable[genes.shown]]
+    candidates = genes.shown[(genes.usable & genes.measured.all(axis=0))[genes.shown]]
     return np.sort(candidates[np.argsort(-scores[candidates], kind="stable")[:most]])
 
 
@@ -118,7 +131,7 @@ def _answers(
 def _sample_table(cohort: Cohort, sums: list[Summary], counted: np.ndarray) -> pd.DataFrame:
     samples = cohort.samples.astype({"replicate": str}).astype({"replicate": object})
     totals = np.bincount(cohort.owners, [own["sums"][counted].sum() for own in sums])
-    if not is_numeric(samples["condition"]):
+    if cohort.reference is not None:
         labels = samples["condition"].astype(str).astype(object)
         samples["condition"] = pd.Categorical(labels, pd.Index(labels.unique(), dtype=object))
     return samples.assign(mean_counts=totals / samples["n_locations"])
@@ -126,29 +139,26 @@ def _sample_table(cohort: Cohort, sums: list[Summary], counted: np.ndarray) -> p
 
 def run(
     adata: AnnData,
-    source: Source,
+    study: Study,
     params: Params,
     key: str,
     find_domains: DomainFinder,
     n_jobs: int | None,
 ) -> Slots:
     """Check the design first, since nothing else is worth doing without one."""
-    cohort = read_cohort(adata, source, params["condition_key"], params["replicate_key"])
-    covariates = as_names(source.covariates)
-    comparison = read_comparison(adata, cohort, params["reference"], covariates)
-    chosen = select_genes(adata, source.genes, source.mask_var)
-    named, groupby = as_names(source.genes), params["groupby"]
-    counts = read_row_counts(adata, source.layer, chosen, named, "Comparing conditions")
+    source, cohort, counts, groupby = study.source, study.cohort, study.counts, params["groupby"]
+    assert cohort is not None
+    comparison = read_comparison(adata, cohort, covariates := as_names(source.covariates))
     groups = pd.Categorical.from_codes(np.zeros(adata.n_obs, int), ["all"])
-    groups = groups if groupby is None else given_groups(adata, cohort, groupby)
+    groups = groups if study.groups is None else given_groups(study.groups, cohort)
 
     columns = [cohort.keys[f"{name}_key"] for name in ("condition", "replicate", "library")]
     columns += [groupby, *covariates, *{params["size_factors"]} - set(METHODS)]
-    inputs = stored_fingerprint(adata, str(cohort.keys["spatial_key"]), columns, counts.reading)
+    inputs = stored_fingerprint(adata, study.geometry.spatial_key, columns, counts)
     depend_on(inputs["genes"])
-    sections = _sections(adata, cohort, counts, params, n_jobs).grouped(groups)
-    sections, sums, genes = _checked_sums(sections, chosen)
-    guesses, slots = counts.reading.guesses | cohort.guesses | comparison.guesses, Slots(uns={})
+    sections = _sections(adata, study, cohort, params, n_jobs).grouped(groups)
+    sections, sums, genes = _checked_sums(sections, study.genes, study.panels)
+    guesses, slots = study.guesses | comparison.guesses, Slots(uns={})
     if groupby is None and {"expression", "pattern", "abundance"} & set(params["tests"]):
         given = params | {"layer": source.layer}
         groups, guesses["domains"] = find_groups(adata, sections, sums, given, find_domains)
@@ -168,8 +178,17 @@ def run(
                 "replicates on each side have."
             )
         info(f"{name}: {np.sum(qvalues < 0.05)} of {qvalues.count()} tests have q < 0.05")
+    if groupby is not None and "expression" in answers:
+        table = answers["expression"].table
+        tell(
+            doubt := spillover_guess(table, _totals(sums), genes, groups, study.geometry.locations)
+        )
+        guesses |= doubt
+    unmeasured = np.array(genes.names[~study.panels.shared], object)
     found: Params = {"reference": comparison.reference, "paired": comparison.is_paired}
-    found |= {"layer": counts.reading.slot.layer, "values": counts.reading.kind}
+    found |= {"layer": counts.slot.layer, "values": counts.kind}
+    found |= {"spatial_key": study.geometry.spatial_key}
+    found |= {"unmeasured_genes": unmeasured} if len(unmeasured) else {}
     found |= {"covariates": covariates or None, "guesses": guesses or None}
     slots["uns"][key] = record(
         adata,
@@ -177,7 +196,7 @@ def run(
         params | cohort.keys | found,
         inputs=inputs,
         samples=_sample_table(cohort, sums, sections.settings.counted),
-        groups=describe_groups(_totals(sums), names, counts.names),
+        groups=describe_groups(_totals(sums), names, genes.names),
         tables={name: answer.table for name, answer in answers.items()},
         sample_values={name: answer.values.astype(np.float32) for name, answer in answers.items()},
     )

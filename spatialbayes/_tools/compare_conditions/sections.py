@@ -10,9 +10,9 @@ import pandas as pd
 from scipy import sparse
 
 from ..._data.inputs.rows import RowCounts
+from ..._data.study.cohort import Cohort
 from ..._runtime.jobs import Job, depend_on
 from ...models import compare_conditions as model
-from .cohort import Cohort
 
 Summary = dict[str, Any]
 

@@ -40,6 +40,8 @@ class Genes:
     shown: np.ndarray
     #: Why a gene is not usable, or else "ok".
     status: np.ndarray
+    #: (sections, genes): those that were on a section's panel.
+    measured: np.ndarray
 
     @property
     def usable(self) -> np.ndarray:
@@ -101,6 +103,20 @@ class Questions:
         status = np.where(self.genes.usable & ~is_common, "too_rare", self.genes.status)
         return status[self.genes.shown]
 
+    def _gene_table(
+        self,
+        features: dict[str, pd.Categorical],
+        contrasts: np.ndarray,
+        status: np.ndarray | str,
+        unit: float = 1,
+    ) -> pd.DataFrame:
+        """Say so where it is for want of a gene on their panel that too few replicates have it."""
+        table = self._table(features, contrasts, status, unit)
+        partial = table["gene"].isin(self.genes.names[~self.genes.measured.all(axis=0)])
+        lacking = partial & table["status"].isin(["too_few_replicates", "too_rare"])
+        table["status"] = table["status"].astype(object).mask(lacking, "not_measured")
+        return table.astype({"status": "category"})
+
     def _is_common(self, totals: model.Totals) -> np.ndarray:
         return totals.counts.sum(axis=0) >= _FEWEST_MOLECULES * (self.owners.max() + 1)
 
@@ -108,16 +124,17 @@ class Questions:
         """Compare each gene's level within each group."""
         shown, fits, values, statuses = self.genes.shown, [], [], []
         for group, is_common in enumerate(self._is_common(totals)):
-            sections = model.level_estimates(totals, group)
+            sections = model.level_estimates(totals, group, self.genes.measured)
             fits.append(self._fit(sections, self.genes.usable & is_common)[0][:, shown])
             counts, depths = totals.counts[:, group, shown], totals.depths[:, group]
-            rates = model.ratio(self._by_sample(counts), self._by_sample(depths), np.nan)
+            exposures = depths[:, None] * self.genes.measured[:, shown]
+            rates = model.ratio(self._by_sample(counts), self._by_sample(exposures), np.nan)
             values.append(rates * model.ratio(depths.sum(), totals.sizes[:, group].sum()))
             statuses.append(self._status(is_common))
         groups = np.repeat(np.arange(len(self.groups)), len(shown))
         features = {"gene": self._named(np.resize(shown, len(groups)))}
         features["group"] = _categorical(self.groups, groups)
-        table = self._table(features, np.hstack(fits), np.hstack(statuses), _PER_LOG)
+        table = self._gene_table(features, np.hstack(fits), np.hstack(statuses), _PER_LOG)
         return Answer(table, np.vstack(values))
 
     def pattern(self, totals: model.Totals) -> Answer:
@@ -136,7 +153,7 @@ class Questions:
         for count in np.unique(counts[counts > 0]):
             leading[0, counts == count] = cauchy_combination(ordered[:count, counts == count])
         status = self._status(is_common.sum(axis=0) > 1) if len(self.groups) > 1 else "one_group"
-        table = self._table({"gene": self._named(shown)}, leading, status, _PER_LOG)
+        table = self._gene_table({"gene": self._named(shown)}, leading, status, _PER_LOG)
         table["leading_group"] = _categorical(self.groups, np.where(counts, best, -1).T.ravel())
         table = table.rename(columns={"effect": "leading_effect"})
         drawn = np.vstack([np.array(values)[own, shown] for own in best.T])
@@ -146,7 +163,7 @@ class Questions:
         """Compare how much of each gene's variation is spatial."""
         found, values = self._fit(sections, self.genes.usable)
         shown, status = self.genes.shown, self._status(sections.known.any(axis=0))
-        table = self._table({"gene": self._named(shown)}, found[:, shown], status)
+        table = self._gene_table({"gene": self._named(shown)}, found[:, shown], status)
         return Answer(table, values[shown])
 
     def abundance(self, totals: model.Totals) -> Answer:

@@ -3,9 +3,11 @@
 import numpy as np
 from anndata import AnnData
 
-from ..._data.inputs.expression import Filters, Source, read_expression
+from ..._data.inputs.expression import Filters, read_expression
 from ..._data.neighbors import location_graph
 from ..._data.results.write import Slots
+from ..._data.study.read import read_study
+from ..._data.study.source import Source
 from ..._runtime.jobs import depend_on, execution
 from ...models.joint_covariance import Method, Settings, fit_joint
 from ..arguments import Params, schedule_of
@@ -32,8 +34,9 @@ def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | 
     given = params | {"size_factors": params["size_factors"] or "total"}
     if is_published_input(adata, source.layer, params):
         given["transform"] = "none"
+    study = read_study(adata, source, given["transform"])
     expression = read_expression(
-        adata, source, given, filters, keep_small_sections=True, n_jobs=n_jobs
+        adata, study, given, filters, keep_small_sections=True, n_jobs=n_jobs
     )
     locations = expression.locations
     count = max(2, min(_MOST_GENES, len(locations) // 10))

@@ -5,9 +5,10 @@ from typing import Literal
 import numpy as np
 from anndata import AnnData
 
-from ..._data.inputs.expression import Expression, Filters, Source, read_expression
-from ..._data.inputs.genes import select_genes
+from ..._data.inputs.expression import Expression, Filters, read_expression
 from ..._data.results.write import Slots, record
+from ..._data.study.read import read_study
+from ..._data.study.source import Source
 from ..._runtime.messages import info
 from ..._stats.pvalues import adjust_pvalues
 from ...models.spatial_de import build_model
@@ -24,10 +25,11 @@ _EXACT_SECTION, _EXACT_TOTAL, _EXACT_LIMIT = 1000, 5000, 10_000
 
 def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | None) -> Slots:
     """Test and fit the genes, and check the test's calibration on this tissue."""
-    chosen, seed = select_genes(adata, source.genes, source.mask_var), params["rng"]
+    study = read_study(adata, source, params["transform"])
+    chosen, seed = study.genes, params["rng"]
     least = params["min_gene_counts"], params["min_location_counts"], params["min_locations"]
     expression = read_expression(
-        adata, source, params, Filters(*least), n_jobs=n_jobs
+        adata, study, params, Filters(*least), within_sections=True, n_jobs=n_jobs
     ).for_testing()
     sections, by_score = model_sections(expression), params["test"] == "score"
     method = _choose_method(params["method"], [len(section.coords) for section in sections])

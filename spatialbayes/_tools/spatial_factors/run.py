@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from ..._data.inputs.expression import Source, read_expression
+from ..._data.inputs.expression import read_expression
 from ..._data.inputs.sparse_values import latent_field_data
 from ..._data.results.write import Slots
+from ..._data.study.read import read_study
+from ..._data.study.source import Source
 from ..._runtime.jobs import depend_on, execution
 from ..._runtime.messages import info, warn
 from ...models.spatial_factors import (
@@ -37,7 +39,8 @@ def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | 
     """Fit the factors of the spatial genes."""
     schedule, settings = schedule_of(params), _settings(params)
     check_factors(adata, params, n_jobs)
-    expression = read_expression(adata, source, params, keep_small_sections=True, n_jobs=n_jobs)
+    study = read_study(adata, source, params["transform"])
+    expression = read_expression(adata, study, params, keep_small_sections=True, n_jobs=n_jobs)
     fewest = max(_FEWEST_GENES, 2 * ((settings.n_factors or 0) + (settings.n_nonspatial or 0)))
     genes = choose_genes(adata, expression, source, fewest, _MOST_GENES, n_jobs=n_jobs)
     method, settings = _resumed(params["method"], settings)

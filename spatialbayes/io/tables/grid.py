@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .numbers import find_decimal, looks_numeric, parse_numbers
+from .numbers import find_decimal, has_identifiers, looks_numeric, parse_numbers
 from .rows import Dialect, read_rows
 
 _BLANKS = " \t\u00a0\u200b\ufeff"
@@ -91,7 +91,8 @@ class Grid:
         for index in columns:
             name = self.header[index]
             with suppress(ValueError):
-                if name not in self.groups:
+                texts = self.texts[np.unique(self.cells[:, [index]].data)]
+                if name not in self.groups and not has_identifiers(texts):
                     found[name] = self.numbers([index], gaps=True).toarray().ravel()
                     continue
             found[name] = self.column(index)

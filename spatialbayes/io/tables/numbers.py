@@ -13,6 +13,8 @@ _GROUPED = {
     point: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{point}\d*)?")
     for point, group in (".,", ",.")
 }
+#: Codes that no number is written like: 007, the well 1E1, and more digits than a float holds.
+_IDENTIFIER = re.compile(r"0\d+|\d+[eE]\d+|\d{16,}")
 
 
 def _tidy(text: str) -> str:
@@ -22,6 +24,11 @@ def _tidy(text: str) -> str:
 def looks_numeric(text: str) -> bool:
     """Say whether a cell is a number in any convention."""
     return _NUMBER.fullmatch(_tidy(text)) is not None
+
+
+def has_identifiers(texts: Sequence[str] | np.ndarray) -> bool:
+    """Say whether some cells would lose what they name if they were read as numbers."""
+    return not any("." in t or "," in t for t in texts) and any(map(_IDENTIFIER.fullmatch, texts))
 
 
 def _implied_decimal(text: str) -> str | None:

@@ -81,6 +81,20 @@ class SpotModel:
     counts: list[int]
     length_scales: np.ndarray
 
+    def shared_noise(self, block: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the leading eigenvalue of the genes' noise over that of chance, and its vector.
+
+        Noise is what no type's pattern explains, so true patterns leave none to share.
+        """
+        counts = block.astype(np.float64)
+        means = self.amounts @ _rates(counts, self.amounts)
+        noise = (counts - means) * self.weights[:, None]
+        noise -= self.full @ (self.full.T @ noise)
+        _, values, vectors = np.linalg.svd(noise / (np.linalg.norm(noise, axis=0) + 1e-30), False)
+        # The edge of Marchenko and Pastur's law.
+        chance = (1 + np.sqrt(counts.shape[1] / max(len(counts) - self.full.shape[1], 1))) ** 2
+        return float(values[0] ** 2 / chance), vectors[0]
+
     def scores(self, block: np.ndarray) -> SpotScores:
         """Test a block of counts."""
         counts = block.astype(np.float64)

@@ -123,11 +123,14 @@ def robust_depths(totals: Totals, reference: np.ndarray) -> np.ndarray:
     return depths
 
 
-def level_estimates(totals: Totals, group: int) -> Estimates:
-    """Return the sections' log levels in a group, against the cohort's."""
+def level_estimates(totals: Totals, group: int, measured: np.ndarray | bool = True) -> Estimates:
+    """Return the sections' log levels in a group, against the cohort's, where `measured`."""
     counts, depths = totals.counts[:, group], totals.depths[:, group]
     patchiness = _patchiness(counts, totals.scatter[:, group], totals.sizes[:, group, None])
-    return log_ratios(counts, _expected(counts, depths), patchiness)
+    exposures = depths[:, None] * measured
+    return log_ratios(
+        counts, exposures * ratio(counts.sum(axis=0), exposures.sum(axis=0)), patchiness
+    )
 
 
 def profile_estimates(totals: Totals) -> list[Estimates]:

@@ -6,9 +6,12 @@ import numpy as np
 from anndata import AnnData
 
 from ..._runtime.explicit import is_explicit
-from ..._runtime.messages import info, warn
-from .locations import Locations, guess_spatial_key, read_locations
-from .obs import marked_off_tissue, tissue_column
+from ..._runtime.messages import warn
+from ..._runtime.reuse import reused
+from ..inputs.locations import Locations, guess_spatial_key, read_locations
+from ..inputs.obs import marked_off_tissue, tissue_column
+from .guesses import tell
+from .labels import spelling_guess
 from .overlay import find_overlay, global_candidates
 
 
@@ -27,14 +30,17 @@ class Geometry(NamedTuple):
         return keys | {"guesses": self.guesses or None}
 
 
-def read_geometry(
-    adata: AnnData, spatial_key: str, library_key: str | None, *, quiet: bool = False
-) -> Geometry:
-    """Find the coordinates unless the user named them, and warn of samples that overlap."""
-    geometry = _find_geometry(adata, spatial_key, library_key)
-    for topic, text in () if quiet else geometry.guesses.items():
-        (warn if topic == "overlay" else info)(text)
+def read_geometry(adata: AnnData, spatial_key: str, library_key: str | None) -> Geometry:
+    """Find the geometry and tell what was guessed, for a function that reads no counts."""
+    geometry = find_geometry(adata, spatial_key, library_key)
+    tell(geometry.guesses)
     return geometry
+
+
+def find_geometry(adata: AnnData, spatial_key: str, library_key: str | None) -> Geometry:
+    """Find the coordinates unless the user named them, and look for samples that overlap."""
+    key = "geometry", spatial_key, library_key, *map(is_explicit, ("spatial_key", "library_key"))
+    return reused(adata, key, lambda: _find_geometry(adata, spatial_key, library_key))
 
 
 def _find_geometry(adata: AnnData, spatial_key: str, library_key: str | None) -> Geometry:
@@ -82,4 +88,6 @@ def _find_geometry(adata: AnnData, spatial_key: str, library_key: str | None) ->
         guesses["sections"] = (
             f"The sections of `obs[{library_key!r}]` are kept apart; `library_key=` names others."
         )
+    if library_key is not None:
+        guesses |= spelling_guess(adata.obs[library_key], merged=False)
     return Geometry(locations, spatial_key, library_key, guesses)

@@ -13,8 +13,9 @@ import pandas as pd
 from anndata import AnnData
 
 from ...vecchia.geometry.interleaving import Patches, sample_patches
-from .locations import SECTIONS, Locations, read_coordinates
-from .obs import on_tissue, stored_entry
+from ..inputs.locations import Locations, read_coordinates
+from .structure import crossed, n_levels
+from .units import SECTION_COLUMNS, section_column
 
 _SAMPLE_WORDS = re.compile(
     r"(?i)(^|[\W_])(samples?|sampleid|librar(y|ies)|libraryid|batch|sections?|slices?|slides?|fovs?"
@@ -30,9 +31,7 @@ _GLOBAL_KEYS = (
     "CenterX_global_px,CenterY_global_px", "x_global_px,y_global_px", "x_slide_mm,y_slide_mm",
     "global_x,global_y", "x_global,y_global",
 )  # fmt: skip
-_ROW_BLOCKS = 16
-#: The names under which people keep the section of each location.
-SECTION_COLUMNS = ("library_id", "section", "sample", "sample_id", "slice")
+_ROW_BLOCKS, _MOST_SAMPLES = 16, 200
 
 
 class Overlay(NamedTuple):
@@ -43,13 +42,12 @@ class Overlay(NamedTuple):
     labels: np.ndarray
 
 
-def section_column(adata: AnnData) -> str | None:
-    """Return the column that evidently names the sections, unless the tools know it already."""
-    if stored_entry(adata, SECTIONS, "library_key") in adata.obs:
-        return None
-    obs = adata.obs[adata.obs.columns.intersection(SECTION_COLUMNS)][on_tissue(adata)]
-    usable = (name for name in SECTION_COLUMNS if name in obs and obs[name].notna().all())
-    return next((name for name in usable if 1 < obs[name].nunique() <= len(obs) / 6), None)
+def sample_column(adata: AnnData) -> str | None:
+    """Return the sections' column or else the finest other one whose name speaks of samples."""
+    named = (name for name in _label_columns(adata) if _SAMPLE_WORDS.search(str(name)))
+    most = min(_MOST_SAMPLES, adata.n_obs / 10)
+    several = (name for name in named if 1 < _count_labels(adata.obs[name]) <= most)
+    return section_column(adata) or next(several, None)
 
 
 def find_overlay(adata: AnnData, locations: Locations) -> Overlay | None:
@@ -65,7 +63,7 @@ def find_overlay(adata: AnnData, locations: Locations) -> Overlay | None:
             labels = pd.factorize(adata.obs[name], use_na_sentinel=False)[0]
             if _overlap(patches, locations, labels):
                 return Overlay(name, labels)
-    for labels in _repeated_names(adata, rows):
+    for labels in _repeated_names(adata, locations, rows):
         if _overlap(patches, locations, labels):
             return Overlay(None, labels)
     # A concatenation leaves each sample's rows together.
@@ -95,17 +93,35 @@ def _count_labels(column: pd.Series) -> int:
     return column.iloc[:: max(1, len(column) // 20_000)].nunique()
 
 
-def _repeated_names(adata: AnnData, rows: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield each cell's copy number, if names repeat, as they stand or but for a suffix."""
+def _repeated_names(adata: AnnData, locations: Locations, rows: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield each cell's sample, if names repeat in a section, as they stand or but for a suffix."""
     names = adata.obs_names
     if names.is_unique:
         suffixes = names[rows[:: max(1, len(rows) // 1000)]].str.extract(r"-([^-]+)$")[0]
         if not 0 < suffixes.nunique() < len(suffixes) / 6 or suffixes.nunique(dropna=False) < 2:
             return
         names = names.str.replace(r"(-[^-]+)+$", "", regex=True)
-    codes = pd.factorize(names)[0]
-    if 0.9 * len(names) > codes.max() > 6:
-        yield pd.Series(codes).groupby(codes).cumcount().to_numpy()
+    sections = np.full(adata.n_obs, -1)
+    sections[locations.rows] = locations.codes
+    stems = pd.factorize(names)[0]
+    codes = crossed(stems, sections)
+    if stems.max() > 6 and n_levels(codes[locations.rows]) < 0.9 * len(locations):
+        yield _runs_without_repeats(codes)
+
+
+def _runs_without_repeats(codes: np.ndarray) -> np.ndarray:
+    """Return each row's run within which no code repeats or, in shuffled rows, its copy's number.
+
+    A copy's number alone is no sample: it slips wherever an earlier sample lacks the name.
+    """
+    by_code = pd.Series(np.arange(len(codes))).groupby(codes)
+    copies, previous = by_code.cumcount().to_numpy(), by_code.shift(fill_value=-1).to_numpy()
+    reach, starts = np.maximum.accumulate(previous), [0]
+    while (start := int(np.searchsorted(reach, starts[-1]))) < len(codes):
+        starts.append(start)
+        if len(starts) > 2 * (copies.max() + 1):
+            return copies
+    return np.searchsorted(starts, np.arange(len(codes)), side="right") - 1
 
 
 def global_candidates(adata: AnnData, locations: Locations, labels: np.ndarray) -> Iterator[str]:

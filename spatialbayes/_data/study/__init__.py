@@ -1,0 +1,1 @@
+"""The study: its sections, replicates, conditions, cell types and counts, and every guess."""

@@ -1,0 +1,38 @@
+"""What a call says of its input."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from numpy.typing import ArrayLike
+
+from ..._runtime.checks import as_names
+
+
+class Source(NamedTuple):
+    """Where in an AnnData the input lies, and which of its features are asked for."""
+
+    layer: str | None = None
+    spatial_key: str = "spatial"
+    library_key: str | None = None
+    covariates: str | Sequence[str] | None = None
+    genes: str | Sequence[str] | None = None
+    mask_var: str | ArrayLike | None = None
+    condition_key: str | None = None
+    replicate_key: str | None = None
+    reference: str | float | None = None
+    groupby: str | None = None
+    cell_type_key: str | None = None
+    #: Whether an earlier call has settled the study, and told what there was to tell of it.
+    settled: bool = False
+
+    @classmethod
+    def of(cls, params: Mapping[str, Any], genes: Sequence[str] | None) -> "Source":
+        """Return the source of a stored result, for some of the genes that it analysed."""
+        stored = {name: params[name] for name in cls._fields[:4] if name in params}
+        return cls(**stored, genes=genes, settled=True)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The entries to store."""
+        where = {name: getattr(self, name) for name in self._fields[:3]}
+        return where | {"covariates": as_names(self.covariates) or None}

@@ -1,0 +1,79 @@
+"""The study as the command reads it, shown and checked before any work."""
+
+import warnings
+from argparse import Namespace
+
+import numpy as np
+from anndata import AnnData
+
+from .._data.inputs.features import control_probes, modalities
+from .._data.study.cohort import read_cohort, varies_within
+from .._data.study.guesses import WARNINGS
+from .._data.study.source import Source
+from .._data.study.table import Design, read_design_table
+from .._data.study.units import declared_sections
+from .._runtime.explicit import explicit
+from .._runtime.messages import SpatialBayesWarning, quote
+from .._tools.compare_conditions.design import read_comparison
+from .flags import with_flags
+
+#: A run shows so many sections, and a dry run all.
+_MOST_SHOWN = 24
+
+
+def feature_mask(adata: AnnData, options: Namespace) -> np.ndarray | None:
+    """Mark the features of --feature-type."""
+    if (wanted := options.feature_type) is None:
+        return None
+    kinds = modalities(adata.var)
+    if not (mask := np.char.lower(kinds.astype(str)) == wanted.lower()).any():
+        raise ValueError(f"--feature-type must be one of {quote(sorted(set(kinds)))}.")
+    return mask & ~control_probes(adata.var)
+
+
+def _source(adata: AnnData, options: Namespace) -> Source:
+    settings = {
+        name.removeprefix("compare_conditions."): value for name, value in options.set or ()
+    }
+    given = {"replicate_key": options.replicate, "library_key": options.library_key}
+    given |= {name: getattr(options, name) for name in ("layer", "genes", "reference", "groupby")}
+    given |= {name: settings[name] for name in given if name in settings}
+    given["library_key"] = given["library_key"] or declared_sections(adata)
+    return Source(
+        spatial_key=options.spatial_key or "spatial",
+        mask_var=feature_mask(adata, options),
+        condition_key=options.condition,
+        cell_type_key=options.cell_types,
+        **given,
+    )
+
+
+def sample_covariates(adata: AnnData, options: Namespace) -> list[str]:
+    """Return the covariates that describe samples. The others are for the other tools."""
+    if not options.covariates:
+        return []
+    with warnings.catch_warnings(), explicit(["spatial_key"] * bool(options.spatial_key)):
+        warnings.simplefilter("ignore", SpatialBayesWarning)  # the study gives them
+        sections = read_cohort(adata, _source(adata, options)).rows
+    return [name for name in options.covariates if not varies_within(adata, name, sections)]
+
+
+def show_design(adata: AnnData, options: Namespace) -> Design:
+    """Print the study and its guesses, and refuse conditions that cannot be compared."""
+    print(f"Read {adata.n_obs:,} locations and {adata.n_vars:,} genes.", flush=True)
+    covariates = sample_covariates(adata, options) if options.condition else options.covariates
+    source = _source(adata, options)._replace(covariates=covariates)
+    with explicit(name for name in ("spatial_key", "library_key") if getattr(options, name)):
+        design = read_design_table(adata, source, options.transform or "auto")
+    if options.dry_run or len(design.table) > 1:
+        print(design.summary)
+        most = None if options.dry_run else _MOST_SHOWN
+        print(design.shown.to_string(index=False, max_rows=most))
+    if options.dry_run and design.counts is not None:
+        print(f"The values are those of {design.counts.slot.name}: {design.counts.kind}.")
+    for topic, text in design.guesses.items():
+        if topic not in WARNINGS:
+            print(with_flags(text), flush=True)
+    if design.cohort is not None:
+        read_comparison(adata, design.cohort, covariates or ())
+    return design
