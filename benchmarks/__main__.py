@@ -42,7 +42,7 @@ STUDIES = {
     "cell_types": ["nulls", "power", "wrong_labels", "real_cells", "spots", "speed"],
     "reading": ["gem", "bins_from_disk"],
     "large_data": ["from_disk", "density", "rare_paths", "workers", "report"],
-    "command": ["slides", "million", "first_run"],
+    "command": ["slides", "million", "study", "first_run"],
     "scaling": ["hardware", "threads", "sizes"],
     "picture": ["readme"],
 }

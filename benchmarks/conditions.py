@@ -318,7 +318,8 @@ def own_domains():
 def mice():
     warnings.simplefilter("ignore")
     adata = real_tissue("starmap_v1_160genes_4mice")
-    sb.tl.compare_conditions(adata, "condition", groupby="cell_type", library_key="sample")
+    keys = {"groupby": "cell_type", "library_key": "sample", "reference": "dark"}
+    sb.tl.compare_conditions(adata, "condition", **keys)
     header("Test", "Tested", "With q < 0.05")
     for test in TESTS:
         qvalues = sb.get.compare_conditions(adata, test)["qval"]

@@ -129,6 +129,10 @@ class _Run:
         notes = list[str]()
         with _noting(notes):
             self.design = show_design(self.adata, self.options)
+        # A run that never checked its study may have misread one in which anything is doubtful.
+        counts = self.design.counts
+        if "design" not in self.record["notes"] and (notes or (counts and counts.reason)):
+            self.finished.clear()
         self.record["notes"]["design"] = "\n".join(notes)
         self.options.library_key = self.design.keys["library_key"]
 

@@ -102,7 +102,7 @@ def test_sections_of_one_patient_are_no_replicates(cohort):
             levels(cohort, replicate_key=None)[1]["pval"], expected["pval"]
         )
     cohort.obs = cohort.obs.drop(columns="section").rename(columns={"patient": "who"})
-    with pytest.raises(ValueError, match="cells are no replicates.*replicate_key='who'"):
+    with pytest.raises(ValueError, match=r"cells are no replicates.*replicate_key='who'"):
         levels(cohort, replicate_key=None, library_key=None)
 
 

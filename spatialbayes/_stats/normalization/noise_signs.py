@@ -67,12 +67,14 @@ def share_noise(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 def is_equalized(counts: np.ndarray) -> bool:
-    """Say whether totals were made alike, while the detected genes still follow the true ones."""
+    """Say whether totals vary less than counting makes them, or less than the detected genes."""
     counts = counts[counts.any(axis=1)]
     totals = counts.sum(axis=1)
     # Downsampling leaves true counts, with many totals exactly alike.
     if len(totals) < 40 or np.unique(totals, return_counts=True)[1].max() > len(totals) / 4:
         return False
+    if totals.var() < _LEAST_NOISE * totals.mean():
+        return True
     ranked = counts[:, np.argsort(counts.sum(axis=0))] > 0
     halves = np.array([ranked[:, start::2].sum(axis=1) for start in (0, 1)], float)
     # What two halves of the genes share is no sampling noise.
