@@ -7,6 +7,7 @@ import numpy as np
 from anndata import AnnData
 
 from .._data.inputs.features import control_probes, modalities
+from .._data.inputs.obs import stored_entry
 from .._data.study.cohort import read_cohort, varies_within
 from .._data.study.guesses import WARNINGS
 from .._data.study.source import Source
@@ -77,3 +78,13 @@ def show_design(adata: AnnData, options: Namespace) -> Design:
     if design.cohort is not None:
         read_comparison(adata, design.cohort, covariates or ())
     return design
+
+
+def was_misread(adata: AnnData, design: Design) -> bool:
+    """Say whether the results of a run that never checked its study rest on another reading."""
+    unit = stored_entry(adata, "compare_conditions", "params", {}).get("replicate_key")
+    return bool(
+        {"panels", "spelling", "proportions", "stacked_sections"} & set(design.guesses)
+        or (design.cohort is not None and unit not in (None, design.keys["replicate_key"]))
+        or (design.counts and design.counts.replaces_model_output)
+    )

@@ -25,7 +25,7 @@ from ..io import read
 from ..io.gene_sets import read_gene_sets
 from ..io.sections import section_names
 from ..io.write import write_graph, write_h5ad, write_table
-from .design import show_design
+from .design import show_design, was_misread
 from .flags import with_flags
 from .inputs import check_output, fingerprint, is_large, load, needs_no_guess
 from .steps import STEPS, Context, check_settings
@@ -129,9 +129,7 @@ class _Run:
         notes = list[str]()
         with _noting(notes):
             self.design = show_design(self.adata, self.options)
-        # A run that never checked its study may have misread one in which anything is doubtful.
-        counts = self.design.counts
-        if "design" not in self.record["notes"] and (notes or (counts and counts.reason)):
+        if "design" not in self.record["notes"] and was_misread(self.adata, self.design):
             self.finished.clear()
         self.record["notes"]["design"] = "\n".join(notes)
         self.options.library_key = self.design.keys["library_key"]

@@ -59,12 +59,13 @@ def test_the_synovium_s_patients_are_found_under_any_header(real, tmp_path, caps
     assert "--replicate Fall" in said.err
 
 
-def test_steps_that_ran_without_a_check_of_the_study_are_not_kept(sheet, tmp_path, capsys):
+def test_steps_that_ran_on_another_reading_of_the_study_are_not_kept(sheet, tmp_path, capsys):
     options = "--condition condition --groupby region --steps conditions --set tests=expression"
     command = ["run", str(sheet), "-o", str(tmp_path / "out"), *options.split()]
     assert main(command) == 0
     adata = anndata.read_h5ad(tmp_path / "out" / "results.h5ad")
     del adata.uns["spatialbayes_run"]["notes"]["design"]
+    adata.uns["compare_conditions"]["params"]["replicate_key"] = "replicate"
     adata.write_h5ad(tmp_path / "out" / "results.h5ad")
     for is_kept in False, True:
         assert main(command) == 0

@@ -87,7 +87,8 @@ def test_a_gene_is_tested_and_mapped_where_it_was_measured(pair):
     assert np.corrcoef(*logs)[0, 1] > 0.95
     assert np.polyfit(*logs, 1)[0] == pytest.approx(1, abs=0.2)
     axes = sb.pl.spatial_genes(pair, pair.var_names[-1], show=False)
-    assert len(np.ravel(axes)) == 2
+    is_blank = [any(text.get_text() == "no values here" for text in ax.texts) for ax in axes]
+    assert is_blank == [True, False]
 
 
 @pytest.mark.parametrize(

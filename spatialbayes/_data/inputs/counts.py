@@ -69,6 +69,7 @@ class Reading:
     steps: np.ndarray | None = None
     #: Why this matrix is read and not `X`.
     reason: str = ""
+    replaces_model_output: bool = False
     #: Why it is no measured counts, though it is read.
     fault: str = ""
 

@@ -100,7 +100,7 @@ def with_true_counts(
     subject = f"{reading.slot.name} holds {fault or _EQUALIZED}."
     source = max(sources, key=lambda other: (other.kind == COUNTS, other.sample.size), default=None)
     if source is not None and not is_named:
-        return replace(source, reason=subject)
+        return replace(source, reason=subject, replaces_model_output=True)
     layer = "" if source is None else repr(source.slot.layer or "X")
     return replace(
         reading,
