@@ -15,6 +15,7 @@ import spatialbayes as sb
 from spatialbayes._data.inputs.expression import read_expression
 from spatialbayes._data.study.read import read_study
 from spatialbayes._data.study.source import Source
+from spatialbayes._runtime.jobs import Execution
 
 from .common import (
     header,
@@ -208,7 +209,7 @@ def chains():
 
 
 def _pearson_residuals(adata):
-    expression = read_expression(adata, read_study(adata, Source()), {}, n_jobs=None)
+    expression = read_expression(adata, read_study(adata, Source()), {}, execution=Execution(None))
     return expression.read(np.arange(adata.n_vars))[0][expression.targets, : adata.n_vars]
 
 

@@ -7,17 +7,15 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import QUICK_OPTIONS, assert_equal, make
+from helpers import QUICK_OPTIONS, make
 
 import spatialbayes as sb
 from spatialbayes._data.inputs import matrix
-from spatialbayes._runtime import limits
-from spatialbayes._runtime.jobs import Execution, executing
-from spatialbayes._runtime.limits import LIMITS, Cost, check_cost
+from spatialbayes._runtime.limits import LIMITS, check_limits
 from spatialbayes._tools.joint_covariance import run as joint
 from spatialbayes.vecchia import graph
 
-REFUSAL = r"would take about [\d,]+ (minutes|hours|days|years).*\. \w.*SPATIALBAYES_MAX_MINUTES"
+REFUSAL = r"is past the limit of [\d,]+ .*\. \w.*SPATIALBAYES_MAX_MINUTES"
 COHORT = {"condition_key": "side"}
 
 
@@ -25,7 +23,6 @@ COHORT = {"condition_key": "side"}
 def _a_laptop(monkeypatch):
     monkeypatch.delenv("SPATIALBAYES_MAX_MINUTES", raising=False)
     monkeypatch.setenv("SPATIALBAYES_MEMORY_GB", "16")
-    monkeypatch.setattr(limits, "thread_count", lambda n_jobs: n_jobs or 4)
 
 
 @pytest.fixture
@@ -54,7 +51,7 @@ def section():
         ("joint_covariance", {"n_neighbors": np.int32(3000)}, "n_neighbors=3000"),
         ("spatial_domains", {"n_domains": 5000}, "n_domains=5000"),
         ("spatial_domains", {"n_domains": 5500, "preset": "published"}, "n_domains=5500"),
-        ("compare_conditions", {"n_domains": 5000, **COHORT}, "n_domains=5000"),
+        ("compare_conditions", {"n_domains": 501, **COHORT}, "n_domains=501"),
         ("covariance_clusters", {"n_clusters": 5000}, "n_clusters=5000"),
         ("spatial_factors", {"n_factors": 3000}, "n_factors=3000"),
         ("spatial_factors", {"ranges": np.ones(3000)}, "n_factors=3000"),
@@ -70,27 +67,18 @@ def section():
     ],
 )
 def test_hours_are_refused_before_anything_is_read(section, tool, options, cause):
-    with pytest.raises(ValueError, match=f"{cause}.* on 6,000 locations {REFUSAL}"):
+    with pytest.raises(ValueError, match=f"{cause}.* {REFUSAL}"):
         getattr(sb.tl, tool)(section, **options)
     assert not section.uns
 
 
-@pytest.mark.usefixtures("_nothing_is_read")
 @pytest.mark.parametrize("argument", ["genes", "mask_var"])
-def test_a_joint_covariance_of_all_genes_is_refused(argument):
+def test_a_joint_covariance_of_all_genes_is_refused_before_the_fit(argument, monkeypatch):
     adata = counts(200, 18_000)
-    chosen = adata.var_names if argument == "genes" else np.ones(adata.n_vars, bool)
-    with pytest.raises(ValueError, match=f"18,000 genes on 200 locations {REFUSAL}"):
-        sb.tl.joint_covariance(adata, **{argument: chosen})
-
-
-def test_genes_that_the_sample_of_rows_missed_are_counted_before_the_fit(monkeypatch):
-    adata = counts(200, 1100)
-    monkeypatch.setattr(joint, "size_before_reading", lambda *_: joint.Size(200, 0, True))
     monkeypatch.setattr(joint, "location_graph", lambda *_: pytest.fail("the fit began"))
-    monkeypatch.setenv("SPATIALBAYES_MAX_MINUTES", "0.1")
-    with pytest.raises(ValueError, match="1,100 genes on 200 locations would take"):
-        sb.tl.joint_covariance(adata, genes=adata.var_names)
+    chosen = adata.var_names if argument == "genes" else np.ones(adata.n_vars, bool)
+    with pytest.raises(ValueError, match=f"18,000 genes {REFUSAL}"):
+        sb.tl.joint_covariance(adata, **{argument: chosen})
 
 
 @pytest.mark.filterwarnings("ignore:Left out the genes")
@@ -101,40 +89,38 @@ def test_named_genes_without_counts_cost_nothing():
     assert len(adata.uns["joint_covariance"]["genes"]) == 12
 
 
-def test_an_unusual_setting_runs_if_it_is_quick_or_allowed(tissue, monkeypatch):
-    options = {"n_neighbors": 101, "ranges": 30.0, "copy": True}
-    expected = sb.tl.spatial_factors(tissue, 2, **options)
-    monkeypatch.setenv("SPATIALBAYES_MAX_MINUTES", "0")
-    with pytest.raises(ValueError, match="n_neighbors=101"):
-        sb.tl.spatial_factors(tissue, 2, **options)
-    monkeypatch.setenv("SPATIALBAYES_MAX_MINUTES", "inf")
-    assert_equal(sb.tl.spatial_factors(tissue, 2, **options), expected)
+def test_an_unusual_setting_runs_with_a_warning(tissue):
+    with pytest.warns(sb.SpatialBayesWarning, match="`n_neighbors=101` may take long"):
+        sb.tl.spatial_factors(tissue, 2, n_neighbors=101, ranges=30.0)
+    assert tissue.obsm["X_spatial_factors"].shape == (300, 2)
 
 
-def test_usual_amounts_pass_and_others_are_judged_by_threads_and_memory(monkeypatch):
-    class Cluster:
-        def nthreads(self):
-            return {"a": 50, "b": 50}
-
-    check_cost({name: limit.usual for name, limit in LIMITS.items()}, Cost(1e9, 1e9, 1e15))
-    asked, hours = {"n_starts": 101}, Cost(shared=3 * 3600)
-    with pytest.raises(ValueError, match="about 45 minutes, and the limit is 30 minutes"):
-        check_cost(asked, hours)
-    with pytest.warns(sb.SpatialBayesWarning, match="will take about 10 minutes.*Lower `n_starts`"):
-        check_cost(asked, hours, n_jobs=18)
-    check_cost(asked, hours, n_jobs=18, provisional=True)
-    with executing(Execution(Cluster())):
-        check_cost(asked, hours)
-        with pytest.raises(ValueError, match="about 3 hours"):
-            check_cost(asked, Cost(serial=3 * 3600))
-    monkeypatch.setenv("SPATIALBAYES_MAX_MINUTES", "inf")
-    with pytest.warns(sb.SpatialBayesWarning, match="45 minutes"):
-        check_cost(asked, hours)
-    with pytest.raises(MemoryError, match=r"needs about 17 GB.*Lower `n_starts`"):
-        check_cost(asked, Cost(memory=17e9))
+@pytest.mark.filterwarnings("ignore:A call with")
+def test_limits_follow_the_data_and_the_environment(monkeypatch):
+    for name, limit in LIMITS.items():
+        tool, _, amount = name.rpartition(".")
+        check_limits({amount: limit.most}, tool)
+        with pytest.raises(ValueError, match=REFUSAL):
+            check_limits({amount: limit.most + 1}, tool)
+    check_limits({"steps": 10**8}, n_locations=500)
+    check_limits({"steps": 20_000}, "boost_gp", 10**6, 20_000)
+    with pytest.raises(ValueError, match="limit of 100,000 "):
+        check_limits({"steps": 100_001}, "boost_gp", n_genes=100)
+    for minutes in "60", "inf":
+        monkeypatch.setenv("SPATIALBAYES_MAX_MINUTES", minutes)
+        check_limits({"n_modules": 3000})
+    with pytest.raises(MemoryError, match=r"needs about 100 GB.*Lower `n_factors`"):
+        check_limits({"n_factors": 200}, n_locations=10**6)
     monkeypatch.setenv("SPATIALBAYES_MAX_MINUTES", "2h")
     with pytest.raises(ValueError, match="must be a number"):
-        check_cost(asked, hours)
+        check_limits({"n_modules": 3000})
+
+
+def test_a_lack_of_memory_changes_no_method(tissue, monkeypatch):
+    monkeypatch.setenv("SPATIALBAYES_MEMORY_GB", "0.0001")
+    options = QUICK_OPTIONS["compare_conditions"] | {"groupby": None}
+    with pytest.raises(MemoryError, match="name the domains in `groupby=`"):
+        sb.tl.compare_conditions(tissue, **options)
 
 
 def test_a_graph_that_cannot_fit_is_refused(monkeypatch):
@@ -142,7 +128,7 @@ def test_a_graph_that_cannot_fit_is_refused(monkeypatch):
     monkeypatch.setattr(graph, "snap", lambda _: pytest.fail("the search began"))
     with pytest.raises(MemoryError, match="n_neighbors=3000"):
         sb.pp.vecchia_neighbors(adata, n_neighbors=3000)
-    with pytest.raises(ValueError, match=REFUSAL):
+    with pytest.raises(MemoryError, match="n_neighbors=50000"):
         sb.vecchia.neighbor_graph(adata.obsm["spatial"], 50_000)
 
 
@@ -170,10 +156,11 @@ def analysed(_tissue):
             (f"pl.{name}", [], "panels")
             for name in ("spatial_genes", "denoised_expression", "expression_patterns")
         ],
+        *[(f"pl.{name}", [], "labels") for name in ("spatial_de", "boost_gp")],
         *[
-            (f"pl.{name}", [], "labels")
+            (f"pl.{name}", [], "rows")
             for name in (
-                "spatial_de", "boost_gp", "factor_loadings", "domain_markers", "enrichment",
+                "factor_loadings", "domain_markers", "enrichment",
                 "compare_conditions", "cell_type_spatial_de",
             )
         ],
@@ -185,9 +172,8 @@ def analysed(_tissue):
 def test_figures_and_tables_are_judged_before_they_are_made(
     analysed, monkeypatch, name, arguments, amount
 ):
-    monkeypatch.setitem(LIMITS, amount, LIMITS[amount]._replace(usual=0))
-    monkeypatch.setenv("SPATIALBAYES_MAX_MINUTES", "0")
-    with pytest.raises(ValueError, match=rf"\d {amount}.* would take"):
+    monkeypatch.setitem(LIMITS, amount, LIMITS[amount]._replace(usual=0, most=0))
+    with pytest.raises(ValueError, match=rf"\d {amount} is past"):
         attrgetter(name)(sb)(analysed, *arguments)
     assert not plt.get_fignums()
 
@@ -199,7 +185,5 @@ def test_a_figure_is_no_taller_than_its_rows_need(analysed):
 
 def test_the_manual_states_each_limit():
     page = (Path(__file__).parent.parent / "docs" / "large_data.md").read_text("utf-8")
-    rows = dict(re.findall(r"^\| ([^|]+) \| ([\d,]+) \|", page, re.MULTILINE))
-    for name, limit in LIMITS.items():
-        stated = {usual for setting, usual in rows.items() if name in setting.lower().split(":")[0]}
-        assert stated == {f"{limit.usual:,}"}, name
+    stated = re.findall(r"^\| [^|]+ \| ([\d,]+) \| ([\d,]+)[^|]* \|$", page, re.MULTILINE)
+    assert stated == [(f"{limit.usual:,}", f"{limit.most:,}") for limit in LIMITS.values()]

@@ -1,67 +1,111 @@
-"""What happens around every call of a tool."""
+"""The door of every tool: what is settled about a call before the tool begins."""
 
 import inspect
 import json
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import wraps
+from numbers import Integral
+from operator import length_hint
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 from anndata import AnnData
 
 from .._runtime.checkpoints import Checkpoint
+from .._runtime.checks import check_choice
 from .._runtime.dask_backend import check_client
 from .._runtime.docstrings import documented
-from .._runtime.explicit import explicit
-from .._runtime.jobs import Execution, executing, execution
+from .._runtime.jobs import Execution
+from .._runtime.limits import check_limits
 from .._runtime.threads import single_threaded_blas
-from .inputs.obs import check_adata
+from .inputs.genes import select_genes
+from .inputs.obs import check_adata, on_tissue
 from .inputs.spatialdata import centroids, find_table, is_spatial_data
+from .study.source import Source
 from .study.units import declared_sections
 
-F = TypeVar("F", bound=Callable[..., Any])
+P = ParamSpec("P")
+R = TypeVar("R")
+#: A tool's checked settings, which end up in its result.
+Params = dict[str, Any]
 #: The arguments that cannot change a result.
 _INCIDENTAL = {"adata", "n_jobs", "client", "checkpoint", "copy", "key_added", "table_key"}
+#: The keyword with which a tool or the command, calling a tool, names what its own user gave.
+EXPLICIT = "_explicit"
 
 
-def tool_that_fingerprints(*arguments: str) -> Callable[[F], F]:
-    """Like `tool`, for one that adds these arguments to its checkpoint itself, once resolved."""
-    return lambda function: tool(function, arguments)
+@dataclass(frozen=True, kw_only=True)
+class Call(Execution):
+    """One call of a tool: where it runs, what it reads, and its settings."""
+
+    source: Source
+    #: The preset's settings, each overridden by the argument of its name unless that is None.
+    params: Params
+
+    def handed_on(self) -> dict[str, Any]:
+        """Return the options with which to call another tool on the user's behalf."""
+        return {"n_jobs": self.n_jobs, "client": self.client, EXPLICIT: self.source.explicit}
 
 
-def tool(function: F, resolved_later: Collection[str] = ()) -> F:
-    """Give effect to `table_key`, `client` and `checkpoint`, and hold BLAS to one thread."""
-    signature = inspect.signature(function)
+def tool(
+    presets: Mapping[str, Params] | None = None, *, resolved_later: Collection[str] = ()
+) -> Callable[[Callable[Concatenate[Call, P], R]], Callable[P, R]]:
+    """Make a public function of one that takes a `Call` first, and hold BLAS to one thread.
 
-    @wraps(function)
-    def call(*positional: Any, **named: Any) -> Any:
-        try:
-            given = signature.bind(*positional, **named).arguments
-        except TypeError as error:
-            raise TypeError(f"{function.__name__}(): {error}") from None
-        if isinstance(given.get("spatial_key"), list | tuple):
-            given["spatial_key"] = ",".join(map(str, given["spatial_key"]))
-        names = [name for name, value in given.items() if value is not None]
-        with explicit(names), _table(given, signature) as adata, single_threaded_blas():
-            known = {name: value for name, value in given.items() if name not in resolved_later}
-            with executing(_execution(function.__name__, known, signature)):
-                return function(**given | {"adata": adata})
+    That gives effect to `preset`, `table_key`, `client`, `checkpoint` and the limits. The tool adds
+    the arguments that are `resolved_later` to its checkpoint itself.
+    """
 
-    return cast(F, documented(call))
+    def decorate(function: Callable[Concatenate[Call, P], R]) -> Callable[P, R]:
+        name, signature = function.__name__, inspect.signature(function)
+        signature = signature.replace(parameters=list(signature.parameters.values())[1:])
+        defaults = {key: parameter.default for key, parameter in signature.parameters.items()}
+
+        @wraps(function)
+        def door(*positional: Any, **named: Any) -> R:
+            users = named.pop(EXPLICIT, defaults)
+            try:
+                given = signature.bind(*positional, **named).arguments
+            except TypeError as error:
+                raise TypeError(f"{name}(): {error}") from None
+            if isinstance(given.get("spatial_key"), list | tuple):
+                given["spatial_key"] = ",".join(map(str, given["spatial_key"]))
+            explicit = frozenset(key for key in given if key in users and given[key] is not None)
+            with _table(given, defaults) as adata, single_threaded_blas():
+                arguments = defaults | given | {"adata": adata}
+                if arguments.get("client") is not None:
+                    check_client(arguments["client"])
+                known = {key: value for key, value in given.items() if key not in resolved_later}
+                call = Call(
+                    arguments.get("n_jobs"),
+                    arguments.get("client"),
+                    _checkpoint(name, known, defaults),
+                    source=Source.of_arguments(arguments, explicit),
+                    params=_with_preset(presets, arguments) if presets else {},
+                )
+                _check_limits(name, arguments | call.params)
+                return function(call, **arguments)  # type: ignore[call-arg]
+
+        door.__signature__ = signature  # type: ignore[attr-defined]
+        door.__annotations__ = {k: v for k, v in function.__annotations__.items() if k != "call"}
+        return documented(door)
+
+    return decorate
 
 
 @contextmanager
-def _table(given: dict[str, Any], signature: inspect.Signature) -> Iterator[AnnData]:
+def _table(given: dict[str, Any], arguments: Collection[str]) -> Iterator[AnnData]:
     """Yield the AnnData, and fill in the sections that it is known to have."""
     data, spatial_key = given["adata"], given.get("spatial_key", "spatial")
     if not is_spatial_data(data) and given.get("table_key") is not None:
         raise TypeError("`table_key` is for a SpatialData object. Leave it out for an AnnData.")
     adata = check_adata(find_table(data, given.get("table_key")) if is_spatial_data(data) else data)
-    if "library_key" in signature.parameters and not given.get("library_key"):
+    if "library_key" in arguments and not given.get("library_key"):
         given |= {"library_key": column} if (column := declared_sections(adata)) else {}
-    placed = adata is not data and "spatial_key" in signature.parameters
+    placed = adata is not data and "spatial_key" in arguments
     if placed := placed and spatial_key == "spatial" and spatial_key not in adata.obsm:
         adata.obsm[spatial_key] = centroids(data, adata)
     try:
@@ -72,23 +116,43 @@ def _table(given: dict[str, Any], signature: inspect.Signature) -> Iterator[AnnD
             del adata.obsm[spatial_key]
 
 
-def _execution(name: str, given: dict[str, Any], signature: inspect.Signature) -> Execution:
-    # A tool that another one calls shares its cluster.
-    client, checkpoint = given.get("client") or execution().client, None
-    if client is not None:
-        check_client(client)
-    if given.get("checkpoint") is not None:
-        checkpoint = Checkpoint(Path(given["checkpoint"]).expanduser())
-        texts = {key: _as_text(value) for key, value in given.items() if key not in _INCIDENTAL}
-        # Defaults are left out, so that an argument added later does not outdate checkpoints.
-        changed = [
-            f"{key}={text}"
-            for key, text in sorted(texts.items())
-            if (default := signature.parameters[key].default) is inspect.Parameter.empty
-            or text != _as_text(default)
-        ]
-        checkpoint.depend_on(name, *changed)
-    return Execution(client, checkpoint)
+def _with_preset(presets: Mapping[str, Params], arguments: Params) -> Params:
+    check_choice("preset", arguments["preset"], presets)
+    settings = presets[arguments["preset"]]
+    return settings | {key: arguments[key] for key in settings if arguments.get(key) is not None}
+
+
+def _check_limits(name: str, arguments: Params) -> None:
+    """Check the whole numbers. The tool itself says what is wrong with any other value."""
+    amounts = {
+        key: int(value)
+        for key, value in arguments.items()
+        if key.startswith(("n_", "thin")) and isinstance(value, Integral)
+    }
+    amounts.setdefault("n_factors", length_hint(arguments.get("ranges")))
+    amounts["length_scales"] = length_hint(arguments.get("length_scales"))
+    if {"n_draws", "n_warmup", "n_chains"} <= set(amounts) and arguments["method"] != "laplace":
+        each = amounts["n_warmup"] + amounts.get("thin", 1) * amounts["n_draws"]
+        amounts["steps"] = amounts["n_chains"] * each
+    adata, n_genes = arguments["adata"], 1
+    if "genes" in arguments:
+        n_genes = len(select_genes(adata, arguments["genes"], arguments["mask_var"]))
+    check_limits(amounts, name, max(1, int(on_tissue(adata).sum())), n_genes)
+
+
+def _checkpoint(name: str, given: Params, defaults: Params) -> Checkpoint | None:
+    if given.get("checkpoint") is None:
+        return None
+    checkpoint = Checkpoint(Path(given["checkpoint"]).expanduser())
+    texts = {key: _as_text(value) for key, value in given.items() if key not in _INCIDENTAL}
+    # Defaults are left out, so that an argument added later does not outdate checkpoints.
+    changed = [
+        f"{key}={text}"
+        for key, text in sorted(texts.items())
+        if defaults[key] is inspect.Parameter.empty or text != _as_text(defaults[key])
+    ]
+    checkpoint.depend_on(name, *changed)
+    return checkpoint
 
 
 def _as_text(value: object) -> str:

@@ -5,12 +5,12 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._compute.digests import stamp
-from .._runtime.reuse import reused
 from ..vecchia import NeighborGraph, neighbor_graph
 from ..vecchia.graph import ranked_graph, with_ranks
 from .inputs.expression import Expression
 from .inputs.locations import read_coordinates, read_sections
 from .results.write import Slots, record
+from .reuse import reused
 from .study.geometry import Geometry
 
 KEY, ORDER, DISTANCES = "vecchia_neighbors", "vecchia_order", "vecchia_distances"

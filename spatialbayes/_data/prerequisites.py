@@ -1,7 +1,8 @@
 """Tools that build on another tool's result.
 
 One that the user computed is taken as chosen, and refused once it is stale. One that a tool
-computed for itself is reused only where computing it again would give the same.
+computed for itself is reused only where computing it again would give the same. Either way it is
+checked here, once, and the tool then takes it from `uns`.
 """
 
 from collections.abc import Callable, Mapping
@@ -11,21 +12,19 @@ from typing import Any
 from anndata import AnnData
 
 from .._compute.digests import stamp
-from .._runtime.explicit import is_explicit
 from .._runtime.messages import info
+from .decorator import Call
 from .inputs.counts import find_counts
 from .inputs.fingerprint import slot_digests
 from .inputs.locations import SECTIONS
 from .inputs.obs import stored_entry
 from .results.read import IMPLICIT, read_result
 from .stand_in import MAPPINGS, stand_in
-
-#: The options that cannot change a result.
-_INCIDENTAL = ("n_jobs",)
+from .study.source import Source
 
 
 def with_prerequisite(
-    adata: AnnData, key: str, tool: Callable[..., object], **options: Any
+    adata: AnnData, key: str, tool: Callable[..., object], call: Call, **options: Any
 ) -> tuple[AnnData, dict[str, dict[str, Any]]]:
     """Return an AnnData that has the result `key`, and the slots gained by computing it, if any.
 
@@ -39,13 +38,13 @@ def with_prerequisite(
         return adata, {}
     if signature is not None:
         with suppress(KeyError, ValueError):
-            if signature == _signature(adata, read_result(adata, key, name), options):
+            if signature == _signature(adata, read_result(adata, key, name), call, options):
                 return adata, {}
         info(f"computing {key} again, since its input or settings have changed")
     work = stand_in(adata)
     before = {name: dict(getattr(work, name)) for name in MAPPINGS[:-1]}
-    tool(work, **options)
-    work.uns[key][IMPLICIT] = _signature(work, work.uns[key], options)
+    tool(work, **options, **call.handed_on())
+    work.uns[key][IMPLICIT] = _signature(work, work.uns[key], call, options)
     gained = {
         name: {
             key: value for key, value in getattr(work, name).items() if old.get(key) is not value
@@ -59,13 +58,15 @@ def with_prerequisite(
     return work, gained
 
 
-def _signature(adata: AnnData, result: Mapping[str, Any], options: Mapping[str, Any]) -> str:
+def _signature(
+    adata: AnnData, result: Mapping[str, Any], call: Call, options: Mapping[str, Any]
+) -> str:
     """Digest all that a fresh call would go by, other than what `read_result` checks."""
     reading = find_counts(adata, options.get("layer"))
     defaults = {"preset": "default", "rng": 0, "spatial_key": "spatial"}
     return stamp(
-        {k: v for k, v in options.items() if k not in _INCIDENTAL and v != defaults.get(k)},
-        [is_explicit("spatial_key"), "spatial" in adata.obsm],
+        {k: v for k, v in options.items() if v != defaults.get(k)},
+        ["spatial_key" in call.source.explicit, "spatial" in adata.obsm],
         str(stored_entry(adata, SECTIONS, "library_key")),
         reading.slot.name,
         reading.features.analysed,
@@ -82,11 +83,11 @@ def merge_slots(*parts: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, 
     return merged
 
 
-def check_inherited(result: Mapping[str, Any], source: Mapping[str, Any]) -> None:
+def check_inherited(result: Mapping[str, Any], source: Source) -> None:
     """Refuse input arguments that contradict those of the result that a tool builds on."""
-    for name, value in source.items():
+    for name, value in source.place.items():
         stored = result["params"].get(name)
-        if is_explicit(name) and value != (stored or ("X" if name == "layer" else None)):
+        if name in source.explicit and value != (stored or ("X" if name == "layer" else None)):
             raise ValueError(
                 f"The stored result was fitted with `{name}={stored!r}`, not {value!r}. "
                 f"Run `sb.{result['tool']}` again with it."

@@ -13,7 +13,6 @@ from .._data.study.guesses import WARNINGS
 from .._data.study.source import Source
 from .._data.study.table import Design, read_design_table
 from .._data.study.units import declared_sections
-from .._runtime.explicit import explicit
 from .._runtime.messages import SpatialBayesWarning, quote
 from .._tools.compare_conditions.design import read_comparison
 from .flags import with_flags
@@ -45,6 +44,7 @@ def _source(adata: AnnData, options: Namespace) -> Source:
         mask_var=feature_mask(adata, options),
         condition_key=options.condition,
         cell_type_key=options.cell_types,
+        explicit=frozenset(key for key in ("spatial_key", "library_key") if vars(options)[key]),
         **given,
     )
 
@@ -53,7 +53,7 @@ def sample_covariates(adata: AnnData, options: Namespace) -> list[str]:
     """Return the covariates that describe samples. The others are for the other tools."""
     if not options.covariates:
         return []
-    with warnings.catch_warnings(), explicit(["spatial_key"] * bool(options.spatial_key)):
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", SpatialBayesWarning)  # the study gives them
         sections = read_cohort(adata, _source(adata, options)).rows
     return [name for name in options.covariates if not varies_within(adata, name, sections)]
@@ -64,8 +64,7 @@ def show_design(adata: AnnData, options: Namespace) -> Design:
     print(f"Read {adata.n_obs:,} locations and {adata.n_vars:,} genes.", flush=True)
     covariates = sample_covariates(adata, options) if options.condition else options.covariates
     source = _source(adata, options)._replace(covariates=covariates)
-    with explicit(name for name in ("spatial_key", "library_key") if getattr(options, name)):
-        design = read_design_table(adata, source, options.transform or "auto")
+    design = read_design_table(adata, source, options.transform or "auto")
     if options.dry_run or len(design.table) > 1:
         print(design.summary)
         most = None if options.dry_run else _MOST_SHOWN

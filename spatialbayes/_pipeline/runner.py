@@ -15,12 +15,12 @@ from anndata import AnnData
 
 from .. import SpatialBayesWarning, get
 from .._data.results.write import FORMAT_VERSION
+from .._data.reuse import unchanging
 from .._data.study.table import Design
 from .._report.chapters import describe
 from .._report.page import write_report
 from .._runtime.files import replacing
 from .._runtime.messages import NothingToModelError, one_line, warn
-from .._runtime.reuse import unchanging
 from ..io import read
 from ..io.gene_sets import read_gene_sets
 from ..io.sections import section_names
@@ -56,22 +56,20 @@ def run(options: Namespace) -> None:
     check_settings(options)
     names = [name for name in STEPS if name in wanted]
     if options.dry_run:
-        with unchanging(adata := load(options)):
-            show_design(adata, options)
+        show_design(unchanging(load(options)), options)
         print("Steps:", *(f"  {name}: {STEPS[name].title.lower()}" for name in names), sep="\n")
         return
     with _connected(options.scheduler) as client:
         current = _Run(options, client)
-        with unchanging(current.adata):
-            current.read_design()
-            try:
-                for index, name in enumerate(names, 1):
-                    current.take(name, {key for own in names[index:] for key in STEPS[own].keys})
-            except Exception as error:
-                if current.finished:
-                    with suppress(Exception):  # the step's own error is the one to tell
-                        current.report(f"The run stopped before its end: {one_line(error)}")
-                raise
+        current.read_design()
+        try:
+            for index, name in enumerate(names, 1):
+                current.take(name, {key for own in names[index:] for key in STEPS[own].keys})
+        except Exception as error:
+            if current.finished:
+                with suppress(Exception):  # the step's own error is the one to tell
+                    current.report(f"The run stopped before its end: {one_line(error)}")
+            raise
     current.report()
     shutil.rmtree(options.output / ".progress", ignore_errors=True)
     page = options.output.resolve() / "report.html"
@@ -119,7 +117,7 @@ class _Run:
     def __init__(self, options: Namespace, client: Any) -> None:
         self.folder, self.client, self.stamp = Path(options.output), client, fingerprint(options)
         self.options, self.drawn = copy(options), dict[str, bytes]()
-        self.adata = (None if options.restart else self._earlier()) or self._fresh()
+        self.adata = unchanging((None if options.restart else self._earlier()) or self._fresh())
         self.record = self.adata.uns[_RECORD]
         self.guessed = {"library_key"} if options.library_key is None else set()
         self.design: Design | None = None

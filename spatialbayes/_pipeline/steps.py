@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from anndata import AnnData
 
 from .. import tl
-from .._runtime.explicit import explicit
+from .._data.decorator import EXPLICIT
 from .._runtime.messages import NothingToModelError, quote, warn
 from .design import feature_mask, sample_covariates
 
@@ -60,8 +60,7 @@ class Context:
             options |= {argument: value} if owner in ("", tool.__name__) else {}
         taken = signature(tool).parameters
         options = {k: v for k, v in options.items() if k in taken and v is not None}
-        with explicit(options.keys() - self.guessed):
-            tool(self.adata, *positional, **options)
+        tool(self.adata, *positional, **options | {EXPLICIT: options.keys() - self.guessed})
 
     def with_spatial_genes(self) -> "Context":
         """Skip the step unless the gene test found something."""

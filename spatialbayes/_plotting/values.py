@@ -10,11 +10,12 @@ from .._data.inputs.counts import OTHER, Reading
 from .._data.inputs.depth_terms import DETECTED, detected_genes
 from .._data.inputs.genes import find_genes
 from .._data.inputs.matrix import read_matrix
-from .._data.inputs.normalization import choose_reading
 from .._data.inputs.obs import on_tissue, stored_entry
 from .._data.inputs.size_factors import METHODS
 from .._data.inputs.stored import slot_names
 from .._data.inputs.totals import columns_and_totals
+from .._data.study.true_counts import choose_reading
+from .._runtime.jobs import Execution
 from .._stats.linalg import hat_basis
 from .._stats.normalization.nb_residuals import DEPTH_FLOOR
 
@@ -90,7 +91,7 @@ def _tested_depth(
     if name := next((name for name in names if name in adata.obs), None):
         return _column(adata, name)
     if choice == DETECTED:
-        found = detected_genes(read_matrix(adata, reading, None), None)
+        found = detected_genes(read_matrix(adata, reading, Execution()), None)
         return None if found is None else found.values
     if totals is not None and reading.kind != OTHER:
         return totals

@@ -1,14 +1,9 @@
-"""The long part of a tool: on threads or on the user's cluster, and resumable if asked.
+"""The long part of a tool: on threads or on the user's cluster, and resumable if asked."""
 
-A tool's `client` and `checkpoint` hold for the length of its call, so models need not pass them on.
-Work that a job's tasks start is always local, and is not saved.
-"""
-
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from threading import Lock
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
 from .checkpoints import Checkpoint
 from .dask_backend import Remote
@@ -20,43 +15,25 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 
-class Execution(NamedTuple):
-    """Where jobs run, and where their progress is kept."""
+@dataclass(frozen=True)
+class Execution:
+    """Where jobs run, and where their progress is kept. By default on all threads, and nowhere."""
 
+    n_jobs: int | None = None
     client: Any = None
     checkpoint: Checkpoint | None = None
 
-
-_LOCAL = Execution()
-_current = ContextVar("execution", default=_LOCAL)
-
-
-def execution() -> Execution:
-    """Return what holds for the running tool."""
-    return _current.get()
-
-
-@contextmanager
-def executing(chosen: Execution) -> Iterator[None]:
-    """Run the jobs of a block in this way."""
-    token = _current.set(chosen)
-    try:
-        yield
-    finally:
-        _current.reset(token)
-
-
-def depend_on(*parts: Any) -> None:
-    """Add numbers or text to the fingerprint of the checkpoint, if there is one."""
-    if checkpoint := execution().checkpoint:
-        checkpoint.depend_on(*parts)
+    def depend_on(self, *parts: Any) -> None:
+        """Add numbers or text to the fingerprint of the checkpoint, if there is one."""
+        if self.checkpoint:
+            self.checkpoint.depend_on(*parts)
 
 
 class Job(Generic[Task, Result]):
     """A function that is sent to the cluster once, however often it is mapped."""
 
-    def __init__(self, function: Callable[[Task], Result], n_jobs: int | None) -> None:
-        client, self.function, self.n_jobs = execution().client, function, n_jobs
+    def __init__(self, function: Callable[[Task], Result], execution: Execution) -> None:
+        client, self.function, self.execution = execution.client, function, execution
         self._remote = None if client is None else Remote(client, function)
 
     def map(
@@ -77,7 +54,7 @@ class Job(Generic[Task, Result]):
         `load` reads a task's data here, only once it is due, wherever it runs.
         Resumable results may hold only arrays, numbers and containers; tuples come back as lists.
         """
-        checkpoint, lock = execution().checkpoint if resumable else None, Lock()
+        checkpoint, lock = self.execution.checkpoint if resumable else None, Lock()
         results = checkpoint.begin() if checkpoint else {}
         left = [index for index in range(len(tasks)) if str(index) not in results]
 
@@ -88,7 +65,7 @@ class Job(Generic[Task, Result]):
                     checkpoint.save(if_due=len(results) < len(tasks))
                 bar.update()
 
-        with progress_bar(len(left), label) as bar, executing(_LOCAL):
+        with progress_bar(len(left), label) as bar:
             if self._remote:
                 left = self._send(left, lambda index: pack(load(tasks[index])), keep)
             if self._remote and carry and left:
@@ -98,7 +75,7 @@ class Job(Generic[Task, Result]):
                 run_tasks(
                     lambda index: keep(index, self.function(load(tasks[index]))),
                     left,
-                    n_jobs=self.n_jobs,
+                    n_jobs=self.execution.n_jobs,
                     on_failure=on_failure,
                 )
         return [results[str(index)] for index in range(len(tasks))]

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._compute.jit import compiled
 from .._runtime.checks import check_count
-from .._runtime.jobs import Job, execution
+from .._runtime.jobs import Execution, Job
 from .._runtime.threads import progress_bar
 
 State = TypeVar("State")
@@ -153,19 +153,20 @@ def run_chains(
     schedule: Schedule,
     *,
     n_snapshots: int = 0,
-    n_jobs: int | None,
+    execution: Execution,
     label: str | None = "Sampling",
 ) -> Posterior:
     """Run the chains side by side, keeping about `n_snapshots` snapshots between them.
 
     They pause now and then for the checkpoint, and on a cluster so that a lost worker costs little.
     """
-    n_draws, n_warmup, (client, checkpoint) = schedule.n_draws, schedule.n_warmup, execution()
+    n_draws, n_warmup = schedule.n_draws, schedule.n_warmup
+    client, checkpoint = execution.client, execution.checkpoint
     each = min(n_draws, -(-n_snapshots // schedule.n_chains))
     snapshot_at = {(n_draws * (k + 1)) // each for k in range(each)}
     last, stop = n_warmup + schedule.thin * n_draws, threading.Event()
     saved = checkpoint.begin() if checkpoint else {}
-    job = Job(partial(_advance, sampler, schedule, snapshot_at), n_jobs)
+    job = Job(partial(_advance, sampler, schedule, snapshot_at), execution)
     chains = job.map([_Leg(_Chain(k), 0, np.inf, None) for k in range(schedule.n_chains)])
     for chain, stored in zip(chains, saved.get("chains", ()), strict=False):
         vars(chain).update(stored, state=chain.state._make(stored["state"]))

@@ -1,25 +1,15 @@
-"""Arguments that tools share: presets, seeds, length scales and priors."""
+"""Arguments that tools share: methods, seeds, length scales and priors."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, Literal
 
 import numpy as np
 
+from .._data.decorator import Params
 from .._runtime.checks import check_choice
 from .._stats.mcmc import Schedule
 
 Preset = Literal["default", "published"]
-#: A tool's checked settings, which end up in its result.
-Params = dict[str, Any]
-
-
-def apply_preset(presets: Mapping[str, Any], preset: str, given: Mapping[str, Any]) -> Params:
-    """Return a preset's settings, each overridden by the argument of its name unless that is None.
-
-    `given` is a tool's ``locals()``.
-    """
-    check_choice("preset", preset, presets)
-    return {k: v if given.get(k) is None else given[k] for k, v in presets[preset].items()}
 
 
 def choose_method(

@@ -18,6 +18,7 @@ from .._data.inputs.locations import SECTIONS, Locations
 from .._data.results.write import record
 from .._data.study.geometry import Geometry, find_geometry, read_geometry
 from .._data.study.overlay import find_overlay
+from .._data.study.source import Source
 from .._data.study.units import section_column
 from .._runtime.messages import info, warn
 
@@ -25,11 +26,9 @@ from .._runtime.messages import info, warn
 _TOTAL = re.compile(r"(?i)(n_?counts?|total_counts)(_.+)?")
 
 
-def run(
-    adata: AnnData, size: float, layer: str | None, spatial_key: str, library_key: str | None
-) -> AnnData:
+def run(adata: AnnData, size: float, source: Source) -> AnnData:
     """Sum the counts of each section's bins."""
-    geometry, reading = _geometry(adata, spatial_key, library_key), find_counts(adata, layer)
+    geometry, reading = _geometry(adata, source), find_counts(adata, source.layer)
     if reading.kind == OTHER:
         raise _no_counts(reading)
     places, grouping = geometry.locations, Grouping(1 + geometry.locations.coords.shape[1])
@@ -69,13 +68,13 @@ def run(
     return binned
 
 
-def _geometry(adata: AnnData, spatial_key: str, library_key: str | None) -> Geometry:
+def _geometry(adata: AnnData, source: Source) -> Geometry:
     """Look harder for sections than the tools do, since a sum cannot be taken apart again."""
-    if library_key is None:
-        plain = find_geometry(adata, spatial_key, None)
+    if source.library_key is None:
+        plain = find_geometry(adata, source)
         overlay = find_overlay(adata, plain.locations) if "overlay" in plain.guesses else None
-        library_key = (overlay and overlay.column) or section_column(adata)
-    return read_geometry(adata, spatial_key, library_key)
+        source = source._replace(library_key=(overlay and overlay.column) or section_column(adata))
+    return read_geometry(adata, source)
 
 
 def _no_counts(reading: Reading) -> ValueError:

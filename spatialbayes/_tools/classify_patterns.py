@@ -5,6 +5,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from .._data.decorator import Call, Params
 from .._data.inputs.binned_values import pooled_values
 from .._data.inputs.expression import Expression, Filters, read_expression
 from .._data.inputs.genes import select_genes
@@ -13,13 +14,11 @@ from .._data.study.read import read_study
 from .._data.study.source import Source
 from .._runtime.messages import info, warn
 from ..models.spatial_de.classify import CLASSES, build_views, classify
-from .arguments import Params
 
 
-def run(
-    adata: AnnData, asked: Source, result: Params, params: Params, key: str, n_jobs: int | None
-) -> Slots:
+def run(adata: AnnData, call: Call, result: Params, params: Params, key: str) -> Slots:
     """Read the input as the test of `result` did, and add the classes to its table."""
+    asked, n_jobs = call.source, call.n_jobs
     test, table = result["params"], result["table"].copy()
     wanted = table["status"] == "ok"
     if asked.genes is None and asked.mask_var is None:
@@ -33,7 +32,7 @@ def run(
         filters = Filters(test["min_gene_counts"], test["min_location_counts"])
         study = read_study(adata, source, test.get("transform", "auto"))
         expression = read_expression(
-            adata, study, test, filters, within_sections=True, n_jobs=n_jobs
+            adata, study, test, filters, within_sections=True, execution=call
         ).for_testing()
         _check_depth(result, expression)
         views = build_views(expression.locations.coords, expression.locations.sections)

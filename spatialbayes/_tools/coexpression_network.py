@@ -5,10 +5,10 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from .._data.decorator import Params
 from .._data.results.write import Slots, record
 from .._stats.pvalues import bayesian_qvalues
 from ..models.joint_covariance import edge_probabilities
-from .arguments import Params
 from .joint_covariance.results import pair_table
 
 #: A supported edge's plain correlation has its sign, and passes this size or so many deviations.

@@ -7,15 +7,14 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._data.decorator import Params
 from .._data.inputs.locations import read_locations
 from .._data.inputs.obs import read_embedding
 from .._data.results.labels import label_colors, ranked_labels
-from .._data.results.read import read_result
 from .._data.results.write import Slots, record
 from .._runtime.checks import check_count
 from .._runtime.messages import warn
 from ..models.joint_covariance import cluster_profiles, cluster_sections
-from .arguments import Params
 from .joint_covariance.results import TOOL
 
 
@@ -33,7 +32,7 @@ def run(
 ) -> Slots:
     """Cluster the cells in one of the stored embeddings."""
     base, n_clusters = params["covariance_key"], params["n_clusters"]
-    joint = read_result(adata, base, TOOL)
+    joint = adata.uns[base]
     method = _method(params["method"], joint)
     embedding = read_embedding(adata, f"X_{base}" + "_profiles" * (method == "profiles"))
     geometry = {name: joint["params"].get(name) for name in ("spatial_key", "library_key")}

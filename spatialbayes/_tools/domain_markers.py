@@ -4,16 +4,16 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._data.decorator import Params
 from .._data.inputs.fingerprint import extended
 from .._data.inputs.obs import obs_column, on_tissue, stored_entry
 from .._data.results.read import read_result
 from .._data.results.write import Slots, record
 from .._data.study.guesses import tell
 from .._data.study.labels import group_guesses
+from .._runtime.limits import check_limits, check_values
 from .._runtime.threads import run_tasks
 from .._stats.intervals import interval
-from .arguments import Params
-from .costs import check_markers
 from .spatial_factors.results import read_factors
 
 #: The spread within a domain is taken over at most about this many of its locations.
@@ -37,7 +37,8 @@ def run(adata: AnnData, params: Params, key: str, n_jobs: int | None) -> Slots:
     stored = read_factors(adata, factors_key, to_build_on=True)
     if stored_entry(adata, groupby, "tool") == "tl.spatial_domains":
         read_result(adata, groupby, "tl.spatial_domains")
-    check_markers(len(labels.categories), len(stored.genes), n_jobs)
+    check_limits({"groups": len(labels.categories)})
+    check_values(len(labels.categories) * len(stored.genes), bytes_each=150)
 
     def describe(code: int) -> pd.DataFrame:
         rows = tissue[labels.codes == code]

@@ -8,6 +8,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import stats
 
+from .._data.decorator import Params
 from .._data.inputs.genes import check_unique, find_genes
 from .._data.inputs.obs import stored_entry
 from .._data.results.groupings import grouping_column, grouping_digests, grouping_origin
@@ -15,7 +16,6 @@ from .._data.results.read import read_result
 from .._data.results.write import Slots, record
 from .._runtime.messages import info, quote, warn
 from .._stats.pvalues import adjust_pvalues
-from .arguments import Params
 
 Grouping: TypeAlias = str | pd.Series | Mapping[str, object]
 Background: TypeAlias = str | Sequence[str] | None

@@ -4,19 +4,17 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._data.decorator import Call, Params
 from .._data.inputs.binned_values import pooled_values
 from .._data.inputs.expression import Expression, read_expression
 from .._data.inputs.sparse_values import latent_field_data
 from .._data.results.labels import gene_labels, label_colors
 from .._data.results.write import Slots, by_gene, by_location, record
 from .._data.study.read import read_study
-from .._data.study.source import Source
 from .._runtime.messages import info, warn
 from .._stats.consensus import Grouping, group_genes
 from ..models.expression_patterns import Settings, fit_patterns
 from ..vecchia.geometry.binning import equal_groups
-from .arguments import Params
-from .costs import Size, check_patterns, size_before_reading
 from .gene_groups import replication_entries, tissue_halves
 from .gene_selection import choose_genes
 
@@ -35,19 +33,18 @@ def _consensus(
     return group_genes(halves, count, axial=False, n_starts=settings.n_starts, n_jobs=n_jobs)
 
 
-def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | None) -> Slots:
+def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
     """Group the spatial genes around shared patterns."""
-    check_patterns(adata, size_before_reading(adata, source, params), params, n_jobs)
+    source, n_jobs = call.source, call.n_jobs
     study = read_study(adata, source, params["transform"])
-    expression = read_expression(adata, study, params, keep_small_sections=True, n_jobs=n_jobs)
-    positions = choose_genes(adata, expression, source, 0, _MOST_GENES, n_jobs=n_jobs)
+    expression = read_expression(adata, study, params, keep_small_sections=True, execution=call)
+    positions = choose_genes(adata, expression, call, 0, _MOST_GENES)
     n_patterns = params["n_patterns"]
     if (n_patterns or 1) > len(positions):
         raise ValueError(
             f"`n_patterns` is {n_patterns}, but there are only {len(positions)} genes to group. "
             "Ask for fewer, or name more with `genes=`."
         )
-    check_patterns(adata, Size(len(expression.locations), len(positions)), params, n_jobs)
     settings, entries = Settings(n_patterns, *(params[name] for name in _MODEL)), {}
     if params["method"] == "consensus":
         grouping = _consensus(expression, positions, settings, n_jobs)

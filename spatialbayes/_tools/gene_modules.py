@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._data.decorator import Call, Params
 from .._data.inputs.binned_values import pooled_values
 from .._data.inputs.expression import Expression, read_expression
 from .._data.results.labels import gene_labels, label_colors, ranked_labels
 from .._data.results.write import Slots, by_gene, record
 from .._data.study.read import read_study
-from .._data.study.source import Source
 from .._runtime.memory import check_memory
 from .._runtime.messages import info, warn
 from .._runtime.threads import run_tasks
@@ -19,8 +19,6 @@ from .._stats.consensus import Grouping
 from ..models import gene_modules
 from ..vecchia.geometry.binning import Groups, equal_groups
 from ..vecchia.graph import ranked_graph
-from .arguments import Params
-from .costs import Size, check_modules, size_before_reading
 from .gene_groups import replication_entries, tissue_halves
 from .gene_selection import choose_genes
 
@@ -71,9 +69,9 @@ def _scores(scores: dict[int, float]) -> dict[str, Any]:
     return {"scores": {"n_modules": np.array(list(scores)), "score": np.array([*scores.values()])}}
 
 
-def _by_stochastic_em(data: gene_modules.Genes, params: Params, n_jobs: int | None) -> _Found:
+def _by_stochastic_em(data: gene_modules.Genes, params: Params, call: Call) -> _Found:
     search = {"n_starts": params["n_starts"], "max_iter": params["max_iter"], "seed": params["rng"]}
-    mixture = gene_modules.fit_modules(data, params["n_modules"], **search, n_jobs=n_jobs)
+    mixture = gene_modules.fit_modules(data, params["n_modules"], **search, execution=call)
     labels = mixture.probabilities.argmax(axis=1)
     return _Found(labels, mixture.probabilities, mixture.modules, _scores(mixture.scores))
 
@@ -94,17 +92,17 @@ def _by_range(data: gene_modules.Genes, count: int | None, n_jobs: int | None) -
 
 
 def _find_modules(
-    data: gene_modules.Genes, groups: Groups, params: Params, is_counts: bool, n_jobs: int | None
+    data: gene_modules.Genes, groups: Groups, params: Params, is_counts: bool, call: Call
 ) -> tuple[str, _Found]:
     """Leave to the paper's search only what its model fits: independent genes, and no counts."""
-    method, count = params["method"], params["n_modules"]
+    method, count, n_jobs = params["method"], params["n_modules"], call.n_jobs
     if method is None and data.sample is not None:
         if gene_modules.share_patterns(data.sample):
             method = "consensus"
         elif not is_counts:
             method = "stochastic_em"
     if method == "stochastic_em":
-        return method, _by_stochastic_em(data, params, n_jobs)
+        return method, _by_stochastic_em(data, params, call)
     if method != "range":
         values = data.block[np.argsort(data.regressions.graph.order), : data.count]
         halves = tissue_halves(values, groups, n_jobs)
@@ -117,30 +115,23 @@ def _find_modules(
     return "range", _by_range(data, count, n_jobs)
 
 
-def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | None) -> Slots:
+def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
     """Find the modules, then describe and map each."""
-    check_modules(adata, size_before_reading(adata, source, params), params, n_jobs)
+    source, n_jobs = call.source, call.n_jobs
     study = read_study(adata, source, params["transform"])
-    expression = read_expression(adata, study, params, n_jobs=n_jobs)
+    expression = read_expression(adata, study, params, execution=call)
     by_deviance, n_modules = params["rank_by"] == "deviance", params["n_modules"]
     only_spatial = expression.matrix.is_counts and not by_deviance
     fewest = max(_FEWEST_GENES, 2 * (n_modules or 0)) if only_spatial else _GENES
     genes = choose_genes(
-        adata,
-        expression,
-        source,
-        fewest,
-        max(fewest, _GENES),
-        by_deviance=by_deviance,
-        n_jobs=n_jobs,
+        adata, expression, call, fewest, max(fewest, _GENES), by_deviance=by_deviance
     )
     if (n_modules or 1) > len(genes):
         raise ValueError(
             f"`n_modules` is {n_modules}, but there are only {len(genes)} genes. Ask for fewer."
         )
-    check_modules(adata, Size(len(expression.locations), len(genes)), params, n_jobs)
     data, groups = _model_input(expression, genes, params, n_jobs)
-    method, mixture = _find_modules(data, groups, params, expression.matrix.is_counts, n_jobs)
+    method, mixture = _find_modules(data, groups, params, expression.matrix.is_counts, call)
     found = len(mixture.modules)
     info(f"{found} modules of {len(genes)} genes")
     if n_modules and found < n_modules:

@@ -9,13 +9,13 @@ from scipy import stats
 
 from .._compute.blocks import gene_blocks
 from .._compute.digests import stamp
+from .._data.decorator import Call
 from .._data.inputs.expression import OK, STATUSES, Expression
 from .._data.inputs.genes import select_genes
 from .._data.inputs.normalization import gene_deviances
 from .._data.inputs.obs import stored_entry
 from .._data.inputs.size_factors import read_depth
-from .._data.study.source import Source
-from .._runtime.jobs import depend_on, executing, execution
+from .._runtime.jobs import Execution
 from .._runtime.messages import info, quote, warn
 from .._runtime.threads import run_tasks
 from .._stats.pvalues import adjust_pvalues
@@ -27,13 +27,12 @@ from .spatial_de.scan import SCAN_LABEL, model_sections, scan_genes
 def choose_genes(
     adata: AnnData,
     expression: Expression,
-    source: Source,
+    call: Call,
     fewest: int,
     most: int,
     *,
     among: np.ndarray | None = None,
     by_deviance: bool = False,
-    n_jobs: int | None,
 ) -> np.ndarray:
     """Return the positions of the genes to model, warning about any that cannot be used.
 
@@ -41,13 +40,14 @@ def choose_genes(
     between `fewest` and `most`, and only from the mask `among` if that leaves two.
     With `by_deviance`, counts are ranked by their binomial deviance instead.
     """
+    source, n_jobs = call.source, call.n_jobs
     chosen = select_genes(adata, source.genes, source.mask_var)
     left_open = source.genes is None and source.mask_var is None
     if left_open and by_deviance and expression.matrix.is_counts:
         deviances = gene_deviances(expression.matrix, "binomial", n_jobs)
         chosen = np.sort(np.argsort(-deviances, kind="stable")[: min(most, np.sum(deviances > 0))])
     elif left_open:
-        ranks = _log10_pvalues(adata, expression, n_jobs)
+        ranks = _log10_pvalues(adata, expression, call)
         n_spatial = np.sum(adjust_pvalues(10**ranks) < 0.05)
         if among is not None and np.isfinite(ranks[among]).sum() >= 2:
             ranks = np.where(among, ranks, np.nan)
@@ -67,7 +67,7 @@ def choose_genes(
     if (codes != OK).any():
         reasons = quote(status[codes != OK].unique())
         warn(f"Left out the genes {quote(status.index[codes != OK])}, as {reasons}.")
-    depend_on(chosen)
+    call.depend_on(chosen)
     return chosen[codes == OK]
 
 
@@ -104,11 +104,11 @@ def score_stamp(expression: Expression) -> str:
     )
 
 
-def _log10_pvalues(adata: AnnData, expression: Expression, n_jobs: int | None) -> np.ndarray:
+def _log10_pvalues(adata: AnnData, expression: Expression, execution: Execution) -> np.ndarray:
     """Test all genes as `tl.spatial_de` does, or take its table if that is the same test."""
     genes = np.arange(adata.n_vars)
     blocks = [genes[span] for span in gene_blocks(len(expression.locations), len(genes))]
-    checkpoint = execution().checkpoint
+    checkpoint, n_jobs = execution.checkpoint, execution.n_jobs
     # A checkpoint that begins with a test on the tool's own depths goes on with that test.
     resumed = checkpoint is not None and checkpoint.goes_on_with(SCAN_LABEL, *blocks)
     if not resumed:
@@ -121,10 +121,10 @@ def _log10_pvalues(adata: AnnData, expression: Expression, n_jobs: int | None) -
     model = build_model(model_sections(expression), score_test=True, method=None, n_jobs=n_jobs)
     sparse = sparse_scan(expression, model, genes, n_jobs)
     # Otherwise the test is no stage, so that a checkpoint fits with or without a stored table.
-    with executing(execution()._replace(checkpoint=checkpoint if resumed else None)):
-        table = scan_genes(
-            expression, model, genes, sparse=sparse, fit=False, seed=None, n_jobs=n_jobs
-        )[0]
+    execution = replace(execution, checkpoint=checkpoint if resumed else None)
+    table, _ = scan_genes(
+        expression, model, genes, sparse=sparse, fit=False, seed=None, execution=execution
+    )
     return table["log10_pval"].to_numpy()
 
 

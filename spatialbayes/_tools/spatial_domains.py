@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._data.decorator import Call, Params
 from .._data.inputs.fingerprint import fingerprint
 from .._data.inputs.locations import Locations, read_locations
 from .._data.inputs.obs import read_embedding
@@ -15,11 +16,10 @@ from .._data.results.write import Slots, by_location, record
 from .._data.study.geometry import Geometry, read_geometry
 from .._runtime.messages import info, warn
 from ..models.spatial_domains import Draws, Number, Settings, Tissue, fit_domains
-from .arguments import Params
-from .spatial_factors.results import StoredFactors, read_factors
+from .spatial_factors.results import StoredFactors, stored_factors
 
 
-def run(adata: AnnData, source: Params, params: Params, key: str, n_jobs: int | None) -> Slots:
+def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
     """Fit the mixture, and number its domains from the largest."""
     base, use_rep, n_domains = params["factors_key"], params["use_rep"], params["n_domains"]
     settings = Settings(
@@ -29,18 +29,18 @@ def run(adata: AnnData, source: Params, params: Params, key: str, n_jobs: int | 
         ensemble=params["preset"] == "default",
     )
     if use_rep is None:
-        stored = read_factors(adata, base)
-        check_inherited(stored.result, source)
+        stored = stored_factors(adata, base)
+        check_inherited(stored.result, call.source)
         keys = stored.result["params"]["spatial_key"], stored.result["params"].get("library_key")
         geometry, inputs = Geometry(read_locations(adata, *keys), *keys, {}), None
-        tissue = _tissue_of_factors(adata, base, stored, geometry.locations, settings, n_jobs)
+        tissue = _tissue_of_factors(adata, base, stored, geometry.locations, settings, call.n_jobs)
     else:
-        if source["layer"] is not None:
+        if call.source.layer is not None:
             info("`layer` is not read, since `use_rep` stands in for the counts")
-        geometry = read_geometry(adata, source["spatial_key"], source["library_key"])
+        geometry = read_geometry(adata, call.source)
         inputs = fingerprint(adata, geometry.spatial_key, [geometry.library_key, use_rep])
         tissue = _tissue_of_embedding(read_embedding(adata, use_rep), geometry.locations)
-    probabilities, levels, number = fit_domains(tissue, n_domains, settings, params["rng"], n_jobs)
+    probabilities, levels, number = fit_domains(tissue, n_domains, settings, params["rng"], call)
 
     rows, found = geometry.locations.rows, probabilities.shape[1]
     labels = domain_labels(by_location(probabilities.argmax(axis=1), rows, adata.n_obs, -1))

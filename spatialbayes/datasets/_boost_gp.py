@@ -60,7 +60,7 @@ def simulate_zero_inflated(
         )
     rng, (coords, effect) = np.random.default_rng(rng), _pattern(pattern)
     shape = len(coords), n_genes
-    check_size(*shape, bytes_each=32, seconds_each=1.6e-7)
+    check_size(*shape, bytes_each=32)
     spatial = rng.permutation(n_genes) < n_spatial
     expression = np.exp(rng.normal(2, 0.3, shape) + np.outer(effect, spatial))
     depth, sizes = rng.lognormal(0, 0.2, len(coords)), rng.exponential(10, n_genes)

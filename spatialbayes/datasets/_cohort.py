@@ -66,7 +66,7 @@ def simulate_cohort(
     if not (0 <= changed_fraction <= 1 and mean_count > 0):
         raise ValueError("`changed_fraction` must lie from 0 to 1, and `mean_count` be positive.")
     lengths = 2 * n_replicates, n_sections, n_locations, n_genes
-    check_size(*lengths, bytes_each=16 * min(mean_count / 2, 1), seconds_each=1.6e-7)
+    check_size(*lengths, bytes_each=16 * min(mean_count / 2, 1))
     rng = np.random.default_rng(rng)
     ranks = rng.permutation(n_genes)
     changes = rng.choice([-1.0, 1.0], n_genes) * (ranks < round(changed_fraction * n_genes))

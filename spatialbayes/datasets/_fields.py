@@ -5,17 +5,16 @@ from math import prod
 import numpy as np
 import pandas as pd
 
-from .._runtime.limits import Cost, check_cost
+from .._runtime.limits import check_values
 from ..vecchia import Kernel, factorize
 
 _WAVES = 48
 _MOST_EXACT = 3000
 
 
-def check_size(*lengths: int, bytes_each: float, seconds_each: float = 1e-7) -> None:
-    """Refuse a matrix of these lengths if it cannot be simulated. The rates are measured."""
-    count = prod(map(int, lengths))
-    check_cost({"values": count}, Cost(serial=seconds_each * count, memory=bytes_each * count))
+def check_size(*lengths: int, bytes_each: float) -> None:
+    """Refuse a matrix of these lengths if it cannot be simulated."""
+    check_values(prod(map(int, lengths)), bytes_each)
 
 
 def gaussian_field(

@@ -9,7 +9,6 @@ from scipy import stats
 
 from .._runtime.checks import check_choice, check_count
 from .._runtime.docstrings import documented
-from .._runtime.limits import Cost, check_cost
 from .._runtime.threads import single_threaded_blas
 from ..vecchia import Kernel
 from ._fields import check_size, gaussian_field, numbered
@@ -60,8 +59,7 @@ def simulate_joint_covariance(
     check_count("n_genes", n_genes, 2)
     check_count("n_sections", n_sections)
     check_choice("structure", structure, get_args(Structure))
-    inversions = Cost(serial=3e-10 * float(n_genes) ** 3, memory=80 * float(n_genes) ** 2)
-    check_cost({"genes": n_genes}, inversions)
+    check_size(n_genes, n_genes, bytes_each=80)
     check_size(n_sections, n_locations, n_genes, bytes_each=24)
     rng = np.random.default_rng(rng)
     smoothness = smoothness or (0.25 if n_sections == 1 else 0.5)

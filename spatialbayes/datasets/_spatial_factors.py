@@ -60,8 +60,8 @@ def simulate_factors(
         "n_factors": n_factors,
     }.items():
         check_count(name, size)
-    check_size(n_locations, n_genes, bytes_each=8, seconds_each=3e-8)
-    check_size(n_locations, n_factors, bytes_each=24, seconds_each=5e-6)
+    check_size(n_locations, n_genes, bytes_each=8)
+    check_size(n_locations, n_factors, bytes_each=24)
     rng = np.random.default_rng(rng)
     coords, x = rng.random((n_locations, 2)), rng.standard_normal(n_locations)
     ranges = 1 / (6.0 + 3 * np.arange(n_factors))

@@ -12,6 +12,7 @@ from .._data.inputs.obs import obs_column
 from .._data.results.read import present_genes, read_result
 from .._data.study.source import Source
 from .._runtime.docstrings import documented
+from .._runtime.jobs import Execution
 from .._runtime.threads import single_threaded_blas
 from .._tools.boost_gp import results
 from .._tools.boost_gp.inputs import count_sites, model_of, read_count_input
@@ -94,13 +95,13 @@ def denoised_expression(
         }
         source = Source.of(params, table.index[table["status"] == "ok"].tolist() or None)
         with single_threaded_blas():
-            expression = read_count_input(adata, source, params, n_jobs)
+            expression = read_count_input(adata, source, params, Execution(n_jobs))
             rows = expression.locations.rows
             shares = adata.obs[f"{key}_zero_inflation"].to_numpy()[rows]
             sites = count_sites(expression, depth[rows], shares)
             model = model_of(expression, sites, params, n_jobs)
             scan = scan_counts(
-                expression, model, positions, test=False, denoise=True, n_jobs=n_jobs
+                expression, model, positions, test=False, denoise=True, execution=Execution(n_jobs)
             )
         values = results.denoised(scan, table["ppi"].to_numpy(), rows, adata.n_obs)
     known = np.outer(depth > 0, table["ppi"].notna())

@@ -9,7 +9,7 @@ from anndata import AnnData
 from .._data.inputs.obs import find_locations
 from .._runtime.checks import check_probability
 from .._runtime.docstrings import documented
-from .._runtime.limits import Cost, check_cost
+from .._runtime.limits import check_values
 from .._tools.joint_covariance.results import pair_table, read_cell_covariance
 from ..models.joint_covariance import KINDS
 
@@ -86,6 +86,6 @@ def cell_correlations(
     rows = find_locations(adata, cells)
     columns = np.arange(adata.n_obs) if others is None else find_locations(adata, others)
     count = len(rows) * adata.n_obs  # each cell's whole row is solved for, whatever `others` is
-    check_cost({"values": count}, Cost(serial=1.4e-7 * count, memory=40 * count))
+    check_values(count, bytes_each=40)
     values = read_cell_covariance(adata, key).correlations(rows)[columns].T
     return pd.DataFrame(values, adata.obs_names[rows], adata.obs_names[columns])

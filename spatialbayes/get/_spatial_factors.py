@@ -12,7 +12,7 @@ from .._data.inputs.genes import find_genes
 from .._data.results.read import present_genes, read_result
 from .._runtime.checks import as_names, check_probability
 from .._runtime.docstrings import documented
-from .._runtime.limits import Cost, check_cost
+from .._runtime.limits import check_values
 from .._runtime.messages import quote
 from .._tools.spatial_factors.expression import expression_at, expression_here
 from .._tools.spatial_factors.results import read_factors
@@ -74,7 +74,7 @@ def spatial_expression(
         )
     wanted = find_genes(stored.genes, names), level, predictive
     count = len(names) * (adata.n_obs if at is None else length_hint(at, 1))
-    check_cost({"values": count}, Cost(serial=7e-7 * count, memory=50 * count))
+    check_values(count, bytes_each=50)
     if at is not None:
         columns = expression_at(adata, stored, at, section, *wanted)
         locations = at.index if isinstance(at, pd.DataFrame) else pd.RangeIndex(columns.shape[2])

@@ -8,7 +8,6 @@ from .._data.inputs.spatialdata import find_table, is_spatial_data
 from .._data.study.source import Source
 from .._data.study.table import read_design_table
 from .._runtime.docstrings import documented
-from .._runtime.explicit import explicit
 from .._runtime.messages import warn
 
 
@@ -64,9 +63,9 @@ def study_design(
     """
     adata = find_table(adata, table_key) if is_spatial_data(adata) else adata
     source = Source(layer, spatial_key, library_key, condition_key=condition_key)
-    source = source._replace(replicate_key=replicate_key, reference=reference)
-    with explicit(["library_key"] * bool(library_key)):
-        design = read_design_table(check_adata(adata, needs_genes=False), source)
+    explicit = frozenset(["library_key"] * bool(library_key))
+    source = source._replace(replicate_key=replicate_key, reference=reference, explicit=explicit)
+    design = read_design_table(check_adata(adata, needs_genes=False), source)
     if design.cohort is not None and design.cohort.fault:
         warn(design.cohort.fault)
     return design.table

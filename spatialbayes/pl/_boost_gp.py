@@ -27,7 +27,7 @@ from .._plotting.style import (
 from .._plotting.values import display_values
 from .._runtime.checks import as_names, check_count
 from .._runtime.docstrings import documented
-from ._costs import check_maps, check_point_labels
+from .._runtime.limits import check_limits
 
 
 @documented
@@ -69,7 +69,7 @@ def boost_gp(
     named = table[table["selected"]].head(n_genes)
     if genes is not None:
         named = table.iloc[find_genes(table.index, genes)].dropna(subset="ppi")
-    check_point_labels(len(named))
+    check_limits({"labels": len(named)})
     table, axes = table.dropna(subset="ppi"), chart(ax)
     groups = {"not selected": (~table["selected"], GREY), "selected": (table["selected"], BLUE)}
     _scatter_groups(axes, table["effect"], table["ppi"], groups)
@@ -130,7 +130,7 @@ def denoised_expression(
     if not names:
         raise ValueError("There is no gene to show. Name at least one in `genes`.")
     sections = read_tissue(adata, result["params"], image)
-    check_maps(2 * len(names), sections)
+    check_limits({"panels": 2 * len(names) * len(sections)})
     smooth, depth = get.denoised_expression(adata, names, key=key), adata.obs[f"{key}_size_factor"]
     smooth = smooth.to_numpy() * depth[depth > 0].median()
     raw, unit = display_values(adata, names, result)
@@ -245,7 +245,7 @@ def boost_gp_agreement(
             axis.set_major_formatter(ScalarFormatter())
     axes.set(xlabel="spatial_de: −log₁₀ p", ylabel="boost_gp: log Bayes factor", xlim=(-0.3, None))
     named = np.maximum(x * np.log(10), y)[ours != theirs].nlargest(n_genes).index
-    check_point_labels(len(named))
+    check_limits({"labels": len(named)})
     label_points(axes, x[named].to_numpy(), y[named].to_numpy(), list(named))
     finish(show, ax)
     return axes

@@ -29,8 +29,8 @@ from .._plotting.style import (
 from .._plotting.values import display_values
 from .._runtime.checks import check_count, check_probability
 from .._runtime.docstrings import documented
+from .._runtime.limits import check_limits
 from .._tools.cell_type_spatial_de.inputs import type_members
-from ._costs import check_rows
 
 
 def _leading_genes(table: pd.DataFrame, count: int) -> list[str]:
@@ -85,7 +85,7 @@ def cell_type_spatial_de(
     genes, types = _leading_genes(table, n_genes), table["cell_type"].cat.remove_unused_categories()
     table, names = table.assign(x=types.cat.codes), types.cat.categories
     table = table.assign(y=pd.Index(genes).get_indexer(table["gene"])).query("y >= 0")
-    check_rows(2 * len(genes))
+    check_limits({"rows": 2 * len(genes)})
     size = max(3.0, 1.5 + 0.16 * len(names)), 2 + 0.2 * len(genes)
     left, right = axes = panels(ax, 2, 2, size)
     if ax is None:

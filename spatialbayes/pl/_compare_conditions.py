@@ -28,9 +28,9 @@ from .._plotting.style import (
 from .._plotting.values import display_values
 from .._runtime.checks import check_choice, check_count, check_probability
 from .._runtime.docstrings import documented
+from .._runtime.limits import check_limits
 from .._tools.compare_conditions.results import StoredAnswer, read_answer
 from .._tools.compare_conditions.tables import FEATURES
-from ._costs import check_rows
 
 #: For each test: the unit of its effects, and that of its samples' values.
 _UNITS = {
@@ -117,7 +117,7 @@ def compare_conditions(
     check_choice("condition", condition, list(table["condition"].unique()))
     table = table[table["condition"] == condition]
     n_features = min(n_features, len(table))
-    check_rows(n_features)
+    check_limits({"rows": n_features})
     left, right = axes = panels(ax, 2, 2, (5.2, max(4.2, 0.34 * n_features)))
     _volcano(chart(left), table, test, fdr)
     reference, count = answer.result["params"].get("reference"), np.sum(table["qval"] < fdr)

@@ -13,7 +13,7 @@ from .._plotting.bars import add_color_bar
 from .._plotting.style import chart, finish, plain
 from .._runtime.checks import check_count
 from .._runtime.docstrings import documented
-from ._costs import check_rows
+from .._runtime.limits import check_limits
 
 
 @documented
@@ -60,7 +60,7 @@ def enrichment(
     best = shared[shared["pval"] <= max(fdr, shared["pval"].min())]
     best = best.groupby("group", observed=True).head(n_sets)
     names = list(best["gene_set"].unique())
-    check_rows(len(names))
+    check_limits({"rows": len(names)})
     shown = table[table["gene_set"].isin(names)]
     axes = chart(ax, (5.4 + 0.4 * len(groups), max(3.2, 1.2 + 0.25 * len(names))))
     strength, area = -np.log10(shown["qval"].clip(1e-300)), 170 / max(shown["overlap"].max(), 1)

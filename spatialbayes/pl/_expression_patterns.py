@@ -13,7 +13,7 @@ from .._plotting.style import AxesLike, chosen_numbers, plain
 from .._plotting.values import display_values
 from .._runtime.checks import check_count
 from .._runtime.docstrings import documented
-from ._costs import check_maps
+from .._runtime.limits import check_limits
 
 
 @documented
@@ -60,7 +60,7 @@ def expression_patterns(
     members = {k: table["correlation"][table["pattern"] == str(k)] for k in chosen}
     n_genes, maps = min(n_genes, *map(len, members.values())), []
     sections = read_tissue(adata, result["params"], image)
-    check_maps(len(chosen) * (1 + n_genes), sections)
+    check_limits({"panels": len(chosen) * (1 + n_genes) * len(sections)})
     for k, genes in members.items():
         caption = "" if n_genes else ", ".join(plain(name, 10) for name in genes.index[:3])
         colors = color_scale(means[:, k], "RdBu_r", centered=True)

@@ -23,7 +23,7 @@ from .._plotting.style import (
     legend_above,
 )
 from .._runtime.docstrings import documented
-from ._costs import check_point_labels
+from .._runtime.limits import check_limits
 
 _SIGNIFICANCE = "−log₁₀ p"
 _CLASS_COLORS = {"general": BLUE, "linear": GREEN, "periodic": RED}
@@ -78,7 +78,7 @@ def spatial_de(
     named = table[significant].head(n_genes)
     if genes is not None:
         named = table.iloc[find_genes(table.index, genes)].dropna(subset="fsv")
-    check_point_labels(len(named))
+    check_limits({"labels": len(named)})
     axes = chart(ax)
     calls = table[significant]
     groups = [(table[~significant].dropna(subset="fsv"), GREY, "not significant")]

@@ -13,7 +13,7 @@ from .._plotting.maps import Map, cluster_colors, draw_labels, draw_map, map_pan
 from .._plotting.sections import ImageChoice, read_tissue
 from .._plotting.style import GREY, AxesLike, finish, interval_bars, panels, plain, set_title
 from .._runtime.docstrings import documented
-from ._costs import check_rows
+from .._runtime.limits import check_limits
 
 
 @documented
@@ -121,7 +121,7 @@ def domain_markers(
         names = pd.Categorical(adata.obs[groupby]).categories.astype(str)
         colors = dict(zip(names, cluster_colors(adata, groupby), strict=True))
     groups = table.groupby("domain", observed=True)
-    check_rows(len(table))
+    check_limits({"rows": len(table)})
     axes = panels(ax, len(groups), n_columns, (2.6, 0.9 + 0.2 * groups.size().max()))
     for (domain, top), panel in zip(groups, axes, strict=True):
         effect, lower, upper = (top[name].to_numpy() for name in ("effect", "lower", "upper"))

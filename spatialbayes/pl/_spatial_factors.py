@@ -22,7 +22,7 @@ from .._plotting.style import (
 )
 from .._runtime.checks import check_count
 from .._runtime.docstrings import documented
-from ._costs import check_rows
+from .._runtime.limits import check_limits
 
 
 @documented
@@ -118,7 +118,7 @@ def factor_loadings(
     table = get.factor_loadings(adata, key=key)
     chosen = chosen_numbers("factors", factors, len(adata.uns[key]["ranges"]))
     n_genes = min(n_genes, table["gene"].nunique())
-    check_rows(len(chosen) * n_genes)
+    check_limits({"rows": len(chosen) * n_genes})
     axes = panels(ax, len(chosen), n_columns, (2.5, 0.9 + 0.18 * n_genes))
     for k, panel in zip(chosen, axes, strict=True):
         top = table[table["factor"] == k].head(n_genes).sort_values("loading", ascending=False)

@@ -13,7 +13,7 @@ from .._plotting.style import AxesLike
 from .._plotting.values import display_values
 from .._runtime.checks import as_names, check_count
 from .._runtime.docstrings import documented
-from ._costs import check_maps
+from .._runtime.limits import check_limits
 
 
 @documented
@@ -67,7 +67,7 @@ def spatial_genes(
     if not names:
         raise ValueError("There is no gene to show. Name at least one in `genes`.")
     sections = read_tissue(adata, result["params"], image)
-    check_maps(len(names), sections)
+    check_limits({"panels": len(names) * len(sections)})
     values, unit = display_values(adata, names, result)
     maps = [
         Map(

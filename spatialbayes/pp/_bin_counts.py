@@ -8,7 +8,7 @@ from typing import Any
 
 from anndata import AnnData
 
-from .._data.decorator import tool
+from .._data.decorator import Call, tool
 from .._runtime.checks import check_positive
 from .._tools.bin_counts import run
 from ..io import read
@@ -33,8 +33,9 @@ def _also_from_a_path(function: Callable[..., AnnData]) -> Callable[..., AnnData
 
 
 @_also_from_a_path
-@tool
+@tool()
 def bin_counts(
+    call: Call,
     adata: AnnData,
     size: float,
     *,
@@ -89,4 +90,4 @@ def bin_counts(
     True
     """
     check_positive("size", size)
-    return run(adata, float(size), layer, spatial_key, library_key)
+    return run(adata, float(size), call.source)

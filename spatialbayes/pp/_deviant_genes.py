@@ -5,7 +5,7 @@ from typing import get_args
 import numpy as np
 from anndata import AnnData
 
-from .._data.decorator import tool
+from .._data.decorator import Call, tool
 from .._data.inputs.normalization import gene_deviances
 from .._data.results.write import record, write_slots
 from .._data.study.read import read_counts
@@ -13,8 +13,9 @@ from .._runtime.checks import check_choice, check_count
 from .._stats.normalization.deviance import Family
 
 
-@tool
+@tool()
 def deviant_genes(
+    call: Call,
     adata: AnnData,
     *,
     n_top_genes: int = 2000,

@@ -6,7 +6,7 @@ from typing import get_args
 import numpy as np
 from anndata import AnnData
 
-from .._data.decorator import tool
+from .._data.decorator import Call, tool
 from .._data.results.layers import dense_layer
 from .._data.results.write import record, result_key, write_slots
 from .._data.study.read import read_counts
@@ -14,8 +14,9 @@ from .._runtime.checks import check_choice
 from .._stats.normalization.deviance import Family, Kind, null_residuals
 
 
-@tool
+@tool()
 def residuals(
+    call: Call,
     adata: AnnData,
     *,
     kind: Kind = "pearson",

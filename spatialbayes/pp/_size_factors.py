@@ -5,7 +5,7 @@ from typing import Any, Literal
 import numpy as np
 from anndata import AnnData
 
-from .._data.decorator import tool
+from .._data.decorator import Call, tool
 from .._data.inputs.locations import coordinate_table, guess_spatial_key
 from .._data.inputs.size_factors import read_depth
 from .._data.results.write import record, result_key, write_slots
@@ -14,8 +14,9 @@ from .._data.study.read import read_counts
 from .._runtime.checks import check_choice
 
 
-@tool
+@tool()
 def size_factors(
+    call: Call,
     adata: AnnData,
     *,
     method: Literal["robust", "total"] = "robust",
@@ -75,7 +76,7 @@ def size_factors(
                 f"Robust size factors need coordinates in `adata.obsm[{spatial_key!r}]`. "
                 "Name them with `spatial_key=`, or use `method='total'`."
             )
-        geometry = read_geometry(adata, spatial_key, library_key)
+        geometry = read_geometry(adata, call.source)
         depth = read_depth(adata, matrix, method, geometry.locations, n_jobs)
         guesses = geometry.guesses | matrix.guesses
         params |= geometry.params | {"method": depth.method, "guesses": guesses or None}

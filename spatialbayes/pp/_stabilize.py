@@ -3,7 +3,7 @@
 import numpy as np
 from anndata import AnnData
 
-from .._data.decorator import tool
+from .._data.decorator import Call, tool
 from .._data.inputs.normalization import shared_dispersion
 from .._data.results.layers import dense_layer
 from .._data.results.write import record, result_key, write_slots
@@ -11,8 +11,9 @@ from .._data.study.read import read_counts
 from .._stats.normalization.log_transforms import anscombe
 
 
-@tool
+@tool()
 def stabilize(
+    call: Call,
     adata: AnnData,
     *,
     regress_depth: bool = True,

@@ -2,19 +2,16 @@
 
 from anndata import AnnData
 
-from .._data.decorator import tool
+from .._data.decorator import Call, tool
 from .._data.neighbors import graph_slots
 from .._data.results.write import write_slots
 from .._data.study.geometry import read_geometry
 from .._runtime.checks import check_count
-from .._runtime.limits import Cost, check_cost
-
-#: The distances and their indices, while they are laid out as a sparse matrix.
-_BYTES_PER_NEIGHBOR = 70
 
 
-@tool
+@tool()
 def vecchia_neighbors(
+    call: Call,
     adata: AnnData,
     *,
     n_neighbors: int = 15,
@@ -61,8 +58,5 @@ def vecchia_neighbors(
     10
     """
     check_count("n_neighbors", n_neighbors)
-    n = adata.n_obs
-    cost = Cost(memory=_BYTES_PER_NEIGHBOR * n * float(min(n_neighbors, n / 2)))
-    check_cost({"n_neighbors": n_neighbors}, cost, f"{n:,} locations", n_jobs)
-    slots = graph_slots(adata, n_neighbors, read_geometry(adata, spatial_key, library_key), n_jobs)
+    slots = graph_slots(adata, n_neighbors, read_geometry(adata, call.source), n_jobs)
     return write_slots(adata, copy=copy, **slots)

@@ -7,19 +7,11 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._data.decorator import tool
+from .._data.decorator import Call, Params, tool
 from .._data.results.write import result_key, write_slots
-from .._data.study.source import Source
 from .._runtime.checks import check_choice, check_count, check_probability
 from .._runtime.files import FilePath
-from .._tools.arguments import (
-    Params,
-    Preset,
-    apply_preset,
-    checked_prior,
-    checked_scales,
-    resolve_seed,
-)
+from .._tools.arguments import Preset, checked_prior, checked_scales, resolve_seed
 from .._tools.boost_gp.run import run
 from ..models.boost_gp.inclusion import Selection
 
@@ -57,8 +49,9 @@ _PRESETS["published"] = _PRESETS["default"] | {
 }
 
 
-@tool
+@tool(_PRESETS)
 def boost_gp(
+    call: Call,
     adata: AnnData,
     *,
     method: Literal["laplace", "mcmc"] = "laplace",
@@ -190,12 +183,11 @@ def boost_gp(
     [True, True, True]
     """
     key = result_key(adata, key_added, "tl.boost_gp")
-    params = _checked(apply_preset(_PRESETS, preset, locals()))
+    params = _checked(call.params)
     params |= {"method": method, "preset": preset, "fdr": fdr, "rng": resolve_seed(rng)}
     check_choice("method", method, ("laplace", "mcmc"))
     check_probability("fdr", fdr)
-    source = Source(layer, spatial_key, library_key, covariates, genes, mask_var)
-    slots = run(adata, source, params, key, n_jobs, denoise=denoise, refine=refine)
+    slots = run(adata, call, params, key, denoise=denoise, refine=refine)
     return write_slots(adata, copy=copy, **slots)
 
 

@@ -6,15 +6,15 @@ from typing import Any
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._data.decorator import tool
+from .._data.decorator import Call, tool
 from .._data.results.write import result_key, write_slots
-from .._data.study.source import Source
 from .._runtime.files import FilePath
 from .._tools.cell_type_spatial_de.run import run
 
 
-@tool
+@tool()
 def cell_type_spatial_de(
+    call: Call,
     adata: AnnData,
     cell_type_key: str,
     *,
@@ -81,5 +81,4 @@ def cell_type_spatial_de(
     """
     key = result_key(adata, key_added, "tl.cell_type_spatial_de")
     params = {"cell_type_key": cell_type_key, "spillover": bool(spillover)}
-    source = Source(layer, spatial_key, library_key, covariates, genes, mask_var)
-    return write_slots(adata, copy=copy, **run(adata, source, params, key, n_jobs))
+    return write_slots(adata, copy=copy, **run(adata, call, params, key))

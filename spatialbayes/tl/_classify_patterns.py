@@ -6,21 +6,20 @@ from typing import Any, Literal
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._data.decorator import tool
+from .._data.decorator import Call, tool
 from .._data.prerequisites import check_inherited, merge_slots, with_prerequisite
-from .._data.results.read import read_result
 from .._data.results.write import write_slots
-from .._data.study.source import Source
 from .._runtime.checks import check_choice
-from .._tools.arguments import Preset, apply_preset
+from .._tools.arguments import Preset
 from .._tools.classify_patterns import run
 from ._spatial_de import spatial_de
 
-_PRESETS = {"default": {"kernels": "valid"}, "published": {"kernels": "published"}}
+_KERNELS = {"default": "valid", "published": "published"}
 
 
-@tool
+@tool()
 def classify_patterns(
+    call: Call,
     adata: AnnData,
     *,
     preset: Preset | None = None,
@@ -80,13 +79,10 @@ def classify_patterns(
     >>> list(sb.get.spatial_de(adata)["pattern"].cat.categories)
     ['general', 'linear', 'periodic']
     """
-    source = {"layer": layer, "spatial_key": spatial_key, "library_key": library_key}
-    work, gained = with_prerequisite(
-        adata, key, spatial_de, preset=preset or "default", n_jobs=n_jobs, **source
-    )
-    result = read_result(work, key, "tl.spatial_de")
-    check_inherited(result, source)
-    params = apply_preset(_PRESETS, preset or result["params"]["preset"], locals())
-    check_choice("kernels", params["kernels"], ("valid", "published"))
-    updated = run(adata, Source(genes=genes, mask_var=mask_var), result, params, key, n_jobs)
+    options = call.source.place | {"preset": preset or "default"}
+    work, gained = with_prerequisite(adata, key, spatial_de, call, **options)
+    check_inherited(result := dict(work.uns[key]), call.source)
+    check_choice("preset", preset := preset or result["params"]["preset"], _KERNELS)
+    check_choice("kernels", chosen := kernels or _KERNELS[preset], ("valid", "published"))
+    updated = run(adata, call, result, {"kernels": chosen}, key)
     return write_slots(adata, copy=copy, **merge_slots(gained, updated))

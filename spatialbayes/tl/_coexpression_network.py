@@ -4,11 +4,11 @@ from typing import Any, Literal
 
 from anndata import AnnData
 
-from .._data.decorator import tool
+from .._data.decorator import Call, Params, tool
 from .._data.prerequisites import merge_slots, with_prerequisite
 from .._data.results.write import result_key, write_slots
 from .._runtime.checks import check_choice, check_probability
-from .._tools.arguments import Params, Preset, apply_preset
+from .._tools.arguments import Preset
 from .._tools.coexpression_network import run
 from ._joint_covariance import joint_covariance
 
@@ -18,8 +18,9 @@ _PRESETS: dict[str, Params] = {
 }
 
 
-@tool
+@tool(_PRESETS)
 def coexpression_network(
+    call: Call,
     adata: AnnData,
     *,
     preset: Preset = "default",
@@ -88,12 +89,10 @@ def coexpression_network(
     True
     """
     key = result_key(adata, key_added, "tl.coexpression_network")
-    params = apply_preset(_PRESETS, preset, locals())
+    params = call.params
     check_choice("select", params["select"], ("supported", "fdr", "threshold"))
     for name, value in {"fdr": fdr, "threshold": params["threshold"], "level": level}.items():
         check_probability(name, value)
-    work, gained = with_prerequisite(
-        adata, covariance_key, joint_covariance, preset=preset, n_jobs=n_jobs
-    )
+    work, gained = with_prerequisite(adata, covariance_key, joint_covariance, call, preset=preset)
     params |= {"preset": preset, "covariance_key": covariance_key, "fdr": fdr, "level": level}
     return write_slots(adata, copy=copy, **merge_slots(gained, run(work, params, key)))

@@ -7,24 +7,23 @@ from anndata import AnnData
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-from .._data.decorator import tool
+from .._data.decorator import Call, tool
 from .._data.inputs.obs import named_column
 from .._data.results.write import result_key, write_slots
 from .._data.study.read import read_study
-from .._data.study.source import Source
 from .._runtime.checks import as_names, check_choice, check_count, check_probability
 from .._runtime.files import FilePath
 from .._tools.arguments import resolve_seed
 from .._tools.compare_conditions.run import run
 from .._tools.compare_conditions.tables import TESTS
-from .._tools.costs import check_domains
 from ._spatial_domains import spatial_domains
 
 _MOST_EDGE_GENES = 300
 
 
-@tool
+@tool()
 def compare_conditions(
+    call: Call,
     adata: AnnData,
     condition_key: str,
     *,
@@ -135,13 +134,10 @@ def compare_conditions(
         raise ValueError("`groupby` gives the domains, so leave out `n_domains`.")
     if n_domains is not None:
         check_count("n_domains", n_domains)
-        check_domains(adata, n_domains, "default", n_jobs)
     params: dict[str, Any] = {"condition_key": condition_key, "replicate_key": replicate_key}
     params |= {"groupby": groupby, "reference": reference, "size_factors": size_factors}
     params |= {"tests": [name for name in TESTS if name in wanted], "level": level}
     params |= {"n_domains": n_domains, "n_edge_genes": n_edge_genes, "rng": resolve_seed(rng)}
     named_column(adata, condition_key, "condition_key")
-    design = condition_key, replicate_key, reference, groupby
-    source = Source(layer, spatial_key, library_key, covariates, genes, mask_var, *design)
-    study = read_study(adata, source)
-    return write_slots(adata, copy=copy, **run(adata, study, params, key, spatial_domains, n_jobs))
+    study = read_study(adata, call.source)
+    return write_slots(adata, copy=copy, **run(adata, study, params, key, spatial_domains, call))

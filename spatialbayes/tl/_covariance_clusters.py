@@ -5,18 +5,18 @@ from typing import Any, Literal
 import numpy as np
 from anndata import AnnData
 
-from .._data.decorator import tool
+from .._data.decorator import Call, tool
 from .._data.prerequisites import merge_slots, with_prerequisite
 from .._data.results.write import result_key, write_slots
 from .._runtime.checks import check_count
 from .._tools.arguments import choose_method, given_names, resolve_seed
-from .._tools.costs import check_clusters
 from .._tools.covariance_clusters import run
 from ._joint_covariance import joint_covariance
 
 
-@tool
+@tool()
 def covariance_clusters(
+    call: Call,
     adata: AnnData,
     n_clusters: int | None = None,
     *,
@@ -81,10 +81,7 @@ def covariance_clusters(
     chosen = choose_method(method, "profiles", "spectral", "default", for_spectral)
     if n_clusters is not None:
         check_count("n_clusters", n_clusters)
-        check_clusters(adata, n_clusters, n_jobs)
-    work, gained = with_prerequisite(
-        adata, covariance_key, joint_covariance, rng=seed, n_jobs=n_jobs
-    )
+    work, gained = with_prerequisite(adata, covariance_key, joint_covariance, call, rng=seed)
     params = {"n_clusters": n_clusters, "covariance_key": covariance_key, "rng": seed}
     slots = run(work, params | {"method": chosen}, n_eigenvectors, key, n_jobs)
     return write_slots(adata, copy=copy, **merge_slots(gained, slots))

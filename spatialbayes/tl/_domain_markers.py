@@ -2,14 +2,15 @@
 
 from anndata import AnnData
 
-from .._data.decorator import tool
+from .._data.decorator import Call, tool
 from .._data.results.write import result_key, write_slots
 from .._runtime.checks import check_probability
 from .._tools.domain_markers import run
 
 
-@tool
+@tool()
 def domain_markers(
+    call: Call,
     adata: AnnData,
     *,
     groupby: str = "spatial_domains",

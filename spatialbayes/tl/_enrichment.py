@@ -5,15 +5,16 @@ from typing import Literal
 
 from anndata import AnnData
 
-from .._data.decorator import tool
+from .._data.decorator import Call, tool
 from .._data.results.write import result_key, write_slots
 from .._runtime.checks import check_choice
 from .._tools.enrichment import Grouping, run
 from ..io.gene_sets import GeneSets, read_gene_sets
 
 
-@tool
+@tool()
 def enrichment(
+    call: Call,
     adata: AnnData,
     gene_sets: GeneSets,
     groupby: Grouping = "gene_modules",

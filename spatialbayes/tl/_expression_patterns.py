@@ -7,12 +7,11 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._data.decorator import tool
+from .._data.decorator import Call, Params, tool
 from .._data.inputs.normalization import Transform
 from .._data.results.write import result_key, write_slots
-from .._data.study.source import Source
 from .._runtime.checks import check_choice, check_count, check_positive
-from .._tools.arguments import Params, Preset, apply_preset, choose_method, resolve_seed
+from .._tools.arguments import Preset, choose_method, resolve_seed
 from .._tools.expression_patterns import run
 
 _PRESETS: dict[str, Params] = {
@@ -25,8 +24,9 @@ _PRESETS: dict[str, Params] = {
 }
 
 
-@tool
+@tool(_PRESETS)
 def expression_patterns(
+    call: Call,
     adata: AnnData,
     n_patterns: int | None = None,
     *,
@@ -120,7 +120,7 @@ def expression_patterns(
     (300, 2)
     """
     key, seed = result_key(adata, key_added, "tl.expression_patterns"), resolve_seed(rng)
-    params = apply_preset(_PRESETS, preset, locals())
+    params = call.params
     check_choice("kernel", params["kernel"], ("matern", "squared_exponential"))
     check_count("n_neighbors", n_neighbors)
     check_count("n_starts", n_starts)
@@ -135,5 +135,4 @@ def expression_patterns(
     params["method"] = (
         choose_method(method, "consensus", "variational", preset, for_em) or "consensus"
     )
-    source = Source(layer, spatial_key, library_key, covariates, genes, mask_var)
-    return write_slots(adata, copy=copy, **run(adata, source, params, key, n_jobs))
+    return write_slots(adata, copy=copy, **run(adata, call, params, key))

@@ -7,19 +7,11 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._data.decorator import tool
+from .._data.decorator import Call, Params, tool
 from .._data.inputs.normalization import Transform
 from .._data.results.write import result_key, write_slots
-from .._data.study.source import Source
 from .._runtime.checks import check_choice, check_count, check_positive
-from .._tools.arguments import (
-    Params,
-    Preset,
-    apply_preset,
-    choose_method,
-    given_names,
-    resolve_seed,
-)
+from .._tools.arguments import Preset, choose_method, given_names, resolve_seed
 from .._tools.gene_modules import run
 
 _PRESETS: dict[str, Params] = {
@@ -46,8 +38,9 @@ _PRESETS: dict[str, Params] = {
 }
 
 
-@tool
+@tool(_PRESETS)
 def gene_modules(
+    call: Call,
     adata: AnnData,
     n_modules: int | None = None,
     *,
@@ -161,7 +154,7 @@ def gene_modules(
     [20, 10]
     """
     key, seed = result_key(adata, key_added, "tl.gene_modules"), resolve_seed(rng)
-    params = apply_preset(_PRESETS, preset, locals()) | {"scale": scale, "max_iter": max_iter}
+    params = call.params | {"scale": scale, "max_iter": max_iter}
     check_choice("prior", params["prior"], ("stationary", "zero"))
     check_choice("rank_by", params["rank_by"], ("spatial", "deviance"))
     check_positive("prior_variance", params["prior_variance"], infinite=True)
@@ -176,5 +169,4 @@ def gene_modules(
     for_search += ["prior"] * (params["prior"] == "zero") + ["center"] * (not params["center"])
     fast = "range" if method == "range" else "consensus"
     params["method"] = choose_method(method, fast, "stochastic_em", preset, for_search)
-    source = Source(layer, spatial_key, library_key, covariates, genes, mask_var)
-    return write_slots(adata, copy=copy, **run(adata, source, params, key, n_jobs))
+    return write_slots(adata, copy=copy, **run(adata, call, params, key))

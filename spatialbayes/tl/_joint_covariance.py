@@ -7,20 +7,12 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._data.decorator import tool_that_fingerprints
+from .._data.decorator import Call, Params, tool
 from .._data.inputs.normalization import Transform
 from .._data.results.write import result_key, write_slots
-from .._data.study.source import Source
 from .._runtime.checks import check_count, check_probability
 from .._runtime.files import FilePath
-from .._tools.arguments import (
-    Params,
-    Preset,
-    apply_preset,
-    choose_method,
-    given_names,
-    resolve_seed,
-)
+from .._tools.arguments import Preset, choose_method, given_names, resolve_seed
 from .._tools.joint_covariance.run import run
 
 _PRESETS: dict[str, Params] = {
@@ -49,8 +41,9 @@ _PRESETS: dict[str, Params] = {
 }
 
 
-@tool_that_fingerprints("method")
+@tool(_PRESETS, resolved_later=["method"])
 def joint_covariance(
+    call: Call,
     adata: AnnData,
     *,
     preset: Preset = "default",
@@ -167,7 +160,7 @@ def joint_covariance(
     (9, 9)
     """
     key, seed = result_key(adata, key_added, "tl.joint_covariance"), resolve_seed(rng)
-    params = apply_preset(_PRESETS, preset, locals())
+    params = call.params
     params |= {"preset": preset, "transform": transform, "size_factors": size_factors}
     params |= {"center": center, "n_neighbors": n_neighbors, "thin": thin, "rng": seed}
     check_count("n_neighbors", n_neighbors)
@@ -176,5 +169,4 @@ def joint_covariance(
     for_chains = given_names(n_draws=n_draws, n_warmup=n_warmup, n_chains=n_chains)
     for_chains += ["thin"] * (thin != 1)
     params["method"] = choose_method(method, "fast", "mcmc", preset, for_chains)
-    source = Source(layer, spatial_key, library_key, covariates, genes, mask_var)
-    return write_slots(adata, copy=copy, **run(adata, source, params, key, n_jobs))
+    return write_slots(adata, copy=copy, **run(adata, call, params, key))

@@ -7,13 +7,12 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._data.decorator import tool
+from .._data.decorator import Call, Params, tool
 from .._data.inputs.normalization import Transform
 from .._data.results.write import result_key, write_slots
-from .._data.study.source import Source
 from .._runtime.checks import check_choice, check_count, check_probability
 from .._runtime.files import FilePath
-from .._tools.arguments import Params, Preset, apply_preset, checked_scales, resolve_seed
+from .._tools.arguments import Preset, checked_scales, resolve_seed
 from .._tools.spatial_de.run import run
 
 _PRESETS: dict[str, Params] = {
@@ -40,8 +39,9 @@ _PRESETS: dict[str, Params] = {
 }
 
 
-@tool
+@tool(_PRESETS)
 def spatial_de(
+    call: Call,
     adata: AnnData,
     *,
     preset: Preset = "default",
@@ -148,7 +148,7 @@ def spatial_de(
     [True, True, True]
     """
     key, seed = result_key(adata, key_added, "tl.spatial_de"), resolve_seed(rng)
-    params = apply_preset(_PRESETS, preset, locals())
+    params = call.params
     check_choice("method", method, ("auto", "exact", "vecchia"))
     check_choice("test", params["test"], ("score", "lrt"))
     check_choice("correction", params["correction"], ("bh", "storey"))
@@ -157,5 +157,4 @@ def spatial_de(
         check_count(name, params[name], 0)
     params["length_scales"] = checked_scales(params["length_scales"])
     params |= {"preset": preset, "transform": transform, "method": method, "fdr": fdr, "rng": seed}
-    source = Source(layer, spatial_key, library_key, covariates, genes, mask_var)
-    return write_slots(adata, copy=copy, **run(adata, source, params, key, n_jobs))
+    return write_slots(adata, copy=copy, **run(adata, call, params, key))

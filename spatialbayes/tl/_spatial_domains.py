@@ -5,12 +5,11 @@ from typing import Any, Literal
 import numpy as np
 from anndata import AnnData
 
-from .._data.decorator import tool
+from .._data.decorator import Call, Params, tool
 from .._data.prerequisites import merge_slots, with_prerequisite
 from .._data.results.write import Slots, result_key, write_slots
 from .._runtime.checks import check_choice, check_count
-from .._tools.arguments import Params, Preset, apply_preset, resolve_seed
-from .._tools.costs import check_domains
+from .._tools.arguments import Preset, resolve_seed
 from .._tools.spatial_domains import run
 from ._spatial_factors import spatial_factors
 
@@ -20,8 +19,9 @@ _PRESETS: dict[str, Params] = {
 }
 
 
-@tool
+@tool(_PRESETS)
 def spatial_domains(
+    call: Call,
     adata: AnnData,
     n_domains: int | None = None,
     *,
@@ -110,7 +110,7 @@ def spatial_domains(
     ['0', '1', '2']
     """
     key, seed = result_key(adata, key_added, "tl.spatial_domains"), resolve_seed(rng)
-    params = apply_preset(_PRESETS, preset, locals())
+    params = call.params
     switches = {"smooth": smooth, "compress": compress, "section_shifts": section_shifts}
     params |= {name: params["tame"] if on is None else on for name, on in switches.items()}
     check_choice("covariance", params["covariance"], ("shared", "full"))
@@ -123,14 +123,12 @@ def spatial_domains(
                 f"`n_domains` is {n_domains}, but there are only {adata.n_obs} locations. Lower it."
             )
 
-        check_domains(adata, n_domains, preset, n_jobs)
     params |= {"preset": preset, "n_domains": n_domains, "use_rep": use_rep, "rng": seed}
     params["factors_key"] = None if use_rep else factors_key
-    source = {"layer": layer, "spatial_key": spatial_key, "library_key": library_key}
     work, gained = adata, Slots()
     if use_rep is None:
         work, gained = with_prerequisite(
-            adata, factors_key, spatial_factors, preset=preset, rng=seed, n_jobs=n_jobs, **source
+            adata, factors_key, spatial_factors, call, preset=preset, rng=seed, **call.source.place
         )
-    slots = run(work, source, params, key, n_jobs)
+    slots = run(work, call, params, key)
     return write_slots(adata, copy=copy, **merge_slots(gained, slots))

@@ -7,20 +7,12 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._data.decorator import tool_that_fingerprints
+from .._data.decorator import Call, Params, tool
 from .._data.inputs.normalization import Transform
 from .._data.results.write import result_key, write_slots
-from .._data.study.source import Source
 from .._runtime.checks import check_choice, check_count
 from .._runtime.files import FilePath
-from .._tools.arguments import (
-    Params,
-    Preset,
-    apply_preset,
-    choose_method,
-    given_names,
-    resolve_seed,
-)
+from .._tools.arguments import Preset, choose_method, given_names, resolve_seed
 from .._tools.spatial_factors.run import run
 
 _PRESETS: dict[str, Params] = {
@@ -49,8 +41,9 @@ _PRESETS: dict[str, Params] = {
 Prior = float | tuple[ArrayLike, ArrayLike] | None
 
 
-@tool_that_fingerprints("method")
+@tool(_PRESETS, resolved_later=["method"])
 def spatial_factors(
+    call: Call,
     adata: AnnData,
     n_factors: int | None = None,
     *,
@@ -177,7 +170,7 @@ def spatial_factors(
     (300, 2)
     """
     key, seed = result_key(adata, key_added, "tl.spatial_factors"), resolve_seed(rng)
-    params = apply_preset(_PRESETS, preset, locals())
+    params = call.params
     check_choice("align", params["align"], ("rotation", "sign"))
     check_count("n_neighbors", params["n_neighbors"])
     if section_means is not None:
@@ -190,5 +183,4 @@ def spatial_factors(
     params |= {"preset": preset, "transform": transform, "n_factors": n_factors, "ranges": ranges}
     params |= {"coefficient_prior": coefficient_prior, "loading_prior": loading_prior}
     params |= {"project": project, "thin": thin, "rng": seed}
-    source = Source(layer, spatial_key, library_key, covariates, genes, mask_var)
-    return write_slots(adata, copy=copy, **run(adata, source, params, key, n_jobs))
+    return write_slots(adata, copy=copy, **run(adata, call, params, key))

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._compute.jit import compiled
 from .._runtime.checks import check_count
-from .._runtime.limits import Cost, check_cost
+from .._runtime.memory import check_memory
 from .geometry.coordinates import as_points, snap
 from .geometry.maximin import maximin_order
 from .geometry.ordered_neighbors import nearest_earlier
@@ -66,7 +66,9 @@ def neighbor_graph(
         Threads; by default all that the process may use.
     """
     points = as_points(coords)
-    check_search(len(points), n_neighbors, n_jobs)
+    check_count("n_neighbors", n_neighbors)
+    job = f"A graph with `n_neighbors={n_neighbors}`"
+    check_memory(8.0 * len(points) * n_neighbors, job, "Lower `n_neighbors`.")
     labels = np.zeros(len(points), np.int8) if sections is None else np.asarray(sections)
     if labels.shape != (len(points),):
         raise ValueError(f"`sections` needs {len(points)} labels, but has shape {labels.shape}.")
@@ -84,20 +86,6 @@ def neighbor_graph(
         orders.append(rows[ranking])
         neighbors.append(nearest)
     return NeighborGraph(np.concatenate(orders), np.concatenate(neighbors))
-
-
-def check_search(n: int, n_neighbors: int, n_jobs: int | None) -> None:
-    """Refuse a search for too many neighbours, each of which is inserted into a sorted list."""
-    check_count("n_neighbors", n_neighbors)
-    m = float(n_neighbors)
-    cost = Cost(n * (2e-8 * m + 2e-10 * min(m, n) ** 2), memory=8 * n * m)
-    check_cost({"n_neighbors": n_neighbors}, cost, f"{n:,} locations", n_jobs)
-
-
-def factor_seconds(n: float, n_neighbors: int) -> float:
-    """Estimate one core's time for a factor: a Cholesky decomposition at each location."""
-    m = float(n_neighbors)
-    return 4e-11 * n * m**3 * float(np.clip(m / 300, 1, 3))  # slower once it leaves the cache
 
 
 def localized(graph: NeighborGraph, wanted: np.ndarray) -> NeighborGraph:

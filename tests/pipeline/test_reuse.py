@@ -10,19 +10,16 @@ from helpers import assert_equal
 import spatialbayes as sb
 from spatialbayes._data import neighbors
 from spatialbayes._data.inputs import matrix, size_factors
-from spatialbayes._runtime.reuse import reused, unchanging
+from spatialbayes._data.reuse import reused, unchanging
 from spatialbayes.cli import main
 
 
-def test_only_what_comes_from_the_unchanging_source_is_kept():
-    source, other = object(), object()
-    with unchanging(source):
-        first = reused(source, "a", list)
-        assert reused(source, "a", list) is first
-        assert reused(source, "b", list) is not first
-        assert reused(first, "a", list) is reused(first, "a", list)
-        assert reused(other, "a", list) is not reused(other, "a", list)
-    assert reused(source, "a", list) is not first
+def test_only_what_comes_from_an_unchanging_object_is_kept(tissue):
+    first = reused(unchanging(tissue), "a", list)
+    assert reused(tissue, "a", list) is first
+    assert reused(tissue, "b", list) is not first
+    other = tissue.copy()
+    assert reused(other, "a", list) is not reused(other, "a", list)
 
 
 @pytest.mark.parametrize("normalised", [False, True])

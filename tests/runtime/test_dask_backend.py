@@ -13,7 +13,7 @@ from helpers import QUICK_OPTIONS, assert_equal
 import spatialbayes as sb
 from spatialbayes._data.inputs import backed, matrix
 from spatialbayes._runtime import dask_backend, scratch
-from spatialbayes._runtime.jobs import Execution, Job, executing
+from spatialbayes._runtime.jobs import Execution, Job
 from spatialbayes.cli import main
 
 pytestmark = [
@@ -122,8 +122,8 @@ def test_tasks_carry_what_a_late_worker_cannot_see(client, monkeypatch):
         with shared.opened():
             return task, False
 
-    with late_worker(client, monkeypatch), executing(Execution(client)):
-        found = Job(read, 1).map(range(12), carry=lambda task: task + 100)
+    with late_worker(client, monkeypatch):
+        found = Job(read, Execution(1, client)).map(range(12), carry=lambda task: task + 100)
     assert [task for task, _ in found] == list(range(12))
     assert {carried for _, carried in found} == {False, True}
 
@@ -140,8 +140,9 @@ def test_short_tasks_travel_together_unless_they_are_large(
 
     monkeypatch.setattr(dask_backend, "_BATCH_BYTES", most_bytes)
     monkeypatch.setattr(dask_backend, "_next_batch", counted)
-    with executing(Execution(client)):
-        assert Job(lambda task: task**2, 1).map(range(60)) == [task**2 for task in range(60)]
+    assert Job(lambda task: task**2, Execution(1, client)).map(range(60)) == [
+        task**2 for task in range(60)
+    ]
     assert sum(sizes) == 60
     assert (max(sizes) > 1) == batched
 

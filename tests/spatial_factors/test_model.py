@@ -16,6 +16,7 @@ from spatialbayes._data.inputs.expression import Filters, read_expression
 from spatialbayes._data.inputs.sparse_values import latent_field_data
 from spatialbayes._data.study.read import read_study
 from spatialbayes._data.study.source import Source
+from spatialbayes._runtime.jobs import Execution
 from spatialbayes.models.spatial_factors import Kriging, MatrixNormal, Settings
 from spatialbayes.models.spatial_factors.autocorrelation import _principal_components
 from spatialbayes.models.spatial_factors.em import ExpectationMaximization
@@ -170,7 +171,9 @@ def test_localized_graph_is_the_same_model():
 @pytest.mark.parametrize("transform", ["pearson", "anscombe", "none"])
 def test_sparse_responses_equal_the_dense_normalised_values(tissue, transform):
     params = {"transform": transform}
-    expression = read_expression(tissue, read_study(tissue, Source()), params, Filters(), n_jobs=1)
+    expression = read_expression(
+        tissue, read_study(tissue, Source()), params, Filters(), execution=Execution(1)
+    )
     genes = np.arange(40)
     problem, rows = latent_field_data(tissue, expression, genes, 10, 1)
     dense = expression.read(genes)[0][expression.targets[rows], :40]
@@ -198,7 +201,7 @@ def test_sparse_and_dense_responses_equal_the_plain_matrix(form):
 @pytest.mark.parametrize(("n", "q"), [(700, 100), (700, 600), (220, 600)])
 def test_the_last_principal_components_are_those_of_the_dense_matrix(n, q):
     adata = sb.datasets.simulate_tissue(n, q, mean_count=2)
-    expression = read_expression(adata, read_study(adata, Source()), {}, n_jobs=1)
+    expression = read_expression(adata, read_study(adata, Source()), {}, execution=Execution(1))
     problem = latent_field_data(adata, expression, np.arange(q), 5, 1)[0]
     standard = ScaledResiduals(problem, np.sqrt(problem.least_squares[1]), np.random.default_rng(0))
     spectrum, _, white = _principal_components(standard, 50)

@@ -9,6 +9,7 @@ import spatialbayes as sb
 from spatialbayes._data.inputs.expression import read_expression
 from spatialbayes._data.study.read import read_study
 from spatialbayes._data.study.source import Source
+from spatialbayes._runtime.jobs import Execution
 
 
 def split(adata, share):
@@ -34,7 +35,7 @@ def test_intervals_cover_the_true_field_at_new_positions():
 def test_held_out_locations_of_real_tissue(real, name):
     adata = real(name)
     adata = adata[:, np.argsort(-np.ravel(adata.X.sum(axis=0)))[:1000]].copy()
-    expression = read_expression(adata, read_study(adata, Source()), {}, n_jobs=1)
+    expression = read_expression(adata, read_study(adata, Source()), {}, execution=Execution(1))
     adata.layers["values"] = expression.read(np.arange(1000))[0][expression.targets, :1000]
     known, new = split(adata, 0.1)
     sb.tl.spatial_factors(known)

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from spatialbayes import SpatialBayesWarning
+from spatialbayes._runtime.jobs import Execution
 from spatialbayes._stats.convergence import convergence, diagnose
 from spatialbayes._stats.mcmc import Draw, Schedule, run_chains
 
@@ -24,7 +25,9 @@ class Autoregression:
 
 
 def test_running_summaries_equal_those_of_the_draws():
-    posterior = run_chains(Autoregression(), Schedule(2000, 50, 3, 1, 0), n_snapshots=6, n_jobs=2)
+    posterior = run_chains(
+        Autoregression(), Schedule(2000, 50, 3, 1, 0), n_snapshots=6, execution=Execution(2)
+    )
     draws = posterior.traces["x"]
     assert draws.shape == (3, 2000, 3)
     assert_allclose(posterior.means["x"] - 1e8, draws.mean(axis=(0, 1)), atol=1e-6)
@@ -36,8 +39,12 @@ def test_running_summaries_equal_those_of_the_draws():
 
 
 def test_thinning_and_threads_pick_the_same_draws():
-    every = run_chains(Autoregression(), Schedule(12, 5, 2, 1, 7), n_jobs=1).traces["x"]
-    thinned = run_chains(Autoregression(), Schedule(4, 5, 2, 3, 7), n_jobs=2).traces["x"]
+    every = run_chains(Autoregression(), Schedule(12, 5, 2, 1, 7), execution=Execution(1)).traces[
+        "x"
+    ]
+    thinned = run_chains(Autoregression(), Schedule(4, 5, 2, 3, 7), execution=Execution(2)).traces[
+        "x"
+    ]
     assert_array_equal(thinned, every[:, 2::3])
 
 
@@ -56,7 +63,7 @@ def test_one_failing_chain_stops_the_others():
             return state
 
     with pytest.raises(ValueError, match="broken"):
-        run_chains(Failing(), Schedule(4, 10**12, 2, 1, 0), n_jobs=2)
+        run_chains(Failing(), Schedule(4, 10**12, 2, 1, 0), execution=Execution(2))
 
 
 @pytest.mark.parametrize("shape", [(3, 101), (1, 400), (2, 4), (2, 9), (4, 14)])

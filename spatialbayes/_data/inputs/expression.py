@@ -13,7 +13,7 @@ from ..._compute.blocks import summarize
 from ..._compute.columns import row_targets
 from ..._compute.sparse_blocks import SparseBlock
 from ..._runtime.checks import as_names, check_choice
-from ..._runtime.jobs import depend_on, execution
+from ..._runtime.jobs import Execution
 from ..._runtime.memory import check_memory
 from ..._runtime.messages import info, quote, warn
 from ..._stats.normalization.deviance import deviance_residuals
@@ -22,13 +22,14 @@ from ..._stats.normalization.nb_residuals import pearson_residuals
 from ...vecchia.geometry.coordinates import SMALLEST_SECTION, shows_space
 from ..study.read import Study
 from ..study.source import Source
+from ..study.true_counts import AS_STORED
 from .backed import InMemory
 from .covariates import Design, read_design
 from .depth_terms import with_depth_terms
 from .fingerprint import fingerprint, stored_fingerprint
 from .locations import Locations
 from .matrix import Matrix, read_matrix
-from .normalization import AS_STORED, Transform, adjust_values, shared_dispersion
+from .normalization import Transform, adjust_values, shared_dispersion
 from .resolution import sparsity_hint
 from .size_factors import METHODS, Depth, read_depth
 
@@ -139,7 +140,7 @@ class Expression:
         """Swap the matrix for some of its columns, and keep all that has been prepared."""
         _ = self.targets, self._transforms
         other = copy(self)
-        vars(other)["matrix"] = replace(self.matrix, values=columns, columns=None)
+        vars(other)["matrix"] = replace(self.matrix, values=columns, columns=None, memo={})
         return other
 
     def read(self, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -194,7 +195,7 @@ def read_expression(
     *,
     keep_small_sections: bool = False,
     within_sections: bool = False,
-    n_jobs: int | None,
+    execution: Execution,
     purpose: str = "",
 ) -> Expression:
     """Validate a tool's input, under the `transform` and `size_factors` of its `params`.
@@ -213,7 +214,7 @@ def read_expression(
     )
     locations, spatial_key, library_key, _ = study.geometry
     source, reading, named = study.source, study.counts, as_names(study.source.genes)
-    matrix = read_matrix(adata, reading, n_jobs, study.panels)
+    matrix, n_jobs = read_matrix(adata, reading, execution, study.panels), execution.n_jobs
     if not (within_sections and study.has_a_panel_for_each_section):
         matrix = matrix.of_shared_genes()
     guesses = study.guesses | matrix.guesses
@@ -235,7 +236,7 @@ def read_expression(
     if used == "auto" or used in AS_STORED:
         filters = Filters()
         used, depth, uncertain, guess = adjust_values(
-            adata, reading, matrix, locations, used, size_factors, n_jobs
+            adata, study, matrix, used, size_factors, n_jobs
         )
         if guess:
             info(guesses.setdefault("depth", guess))
@@ -258,11 +259,11 @@ def read_expression(
     design = read_design(adata, source.covariates, locations.rows, locations.sections)
     if used == "regress" and depth is not None:
         design = with_depth_terms(design, depth.values[locations.rows], locations.sections)
-    if execution().checkpoint:
-        depend_on(
+    if execution.checkpoint:
+        execution.depend_on(
             matrix.digests(n_jobs), matrix.usable, locations.rows, locations.coords, locations.codes
         )
-        depend_on(design.matrix, depth.values if depth else 0)
+        execution.depend_on(design.matrix, depth.values if depth else 0)
     dispersion = np.nan
     if used == "anscombe":
         genes = np.flatnonzero(kept_genes & matrix.counted)

@@ -21,7 +21,7 @@ from ..._compute.digests import (
     hash_rows,
     mix_bits,
 )
-from ..._runtime.reuse import reused
+from ..reuse import reused
 from .backed import is_in_memory, readable_type, rectangles
 from .counts import COUNTS, FRACTIONAL, OTHER, Reading, identify
 from .locations import read_coordinates

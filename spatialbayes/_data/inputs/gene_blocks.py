@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..._runtime.jobs import Job, depend_on, execution
+from ..._runtime.jobs import Execution, Job
 from .backed import InMemory, OnDisk
 from .expression import Expression
 
@@ -35,19 +35,19 @@ def map_gene_blocks(
     blocks: list[np.ndarray],
     *,
     label: str,
-    n_jobs: int | None,
+    execution: Execution,
 ) -> list[Result]:
     """Return ``work(expression, genes)`` for each block. `work` must not hold the matrix itself.
 
     Workers read the scratch copy if they can see it. Otherwise each task carries its own columns.
     """
-    client, matrix = execution().client, expression.matrix
-    depend_on(label, *blocks)
+    client, matrix = execution.client, expression.matrix
+    execution.depend_on(label, *blocks)
     carried = client is not None and not _workers_can_read(client, matrix.values)
     shared = expression.reading(matrix.portion(blocks[0][:0])) if carried else expression
 
     def pack(task: _Task) -> _Task:
         return task[0], matrix.portion(task[0]) if carried else None
 
-    job = Job(partial(_run, work, shared), n_jobs)
+    job = Job(partial(_run, work, shared), execution)
     return job.map([(genes, None) for genes in blocks], label=label, resumable=True, pack=pack)

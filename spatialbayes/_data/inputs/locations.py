@@ -9,8 +9,8 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._runtime.messages import quote
-from ..._runtime.reuse import reused
 from ...vecchia.geometry.coordinates import curve_order
+from ..reuse import reused
 from .obs import obs_column, on_tissue
 
 #: Where converters and archives keep coordinates: entries of `obsm`, and pairs of columns of `obs`.

@@ -1,6 +1,6 @@
 """The user's matrix, read one block of genes at a time and never changed."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -13,11 +13,11 @@ from scipy import sparse
 from ..._compute.blocks import empty_block
 from ..._compute.columns import add_columns, gather_dense, gather_sparse, scan_columns
 from ..._compute.sparse_blocks import SparseBlock, sparse_block
-from ..._runtime.jobs import execution
+from ..._runtime.jobs import Execution
 from ..._runtime.memory import available_bytes
 from ..._runtime.messages import quote, warn
-from ..._runtime.reuse import reused
 from ..._runtime.threads import run_tasks, spans
+from ..reuse import memoized, reused
 from ..study.panels import Panels
 from .backed import InMemory, OnDisk, Part, readable_type, streamed
 from .counts import COUNTS, FRACTIONAL, OTHER, Reading, Recovered
@@ -52,6 +52,8 @@ class Matrix:
     negative: bool
     #: The genes that some section did not measure.
     unmeasured: np.ndarray
+    #: What has been derived from the values so far, each at the cost of a pass over them.
+    memo: dict[Hashable, Any]
 
     @property
     def n_obs(self) -> int:
@@ -157,14 +159,7 @@ class Matrix:
     def location_totals(self, genes: np.ndarray | None = None) -> np.ndarray:
         """Sum each row over the counted genes of a mask, by default all; zero off the tissue."""
         chosen = np.flatnonzero(self.counted if genes is None else self.counted & genes)
-        if (key := chosen.tobytes()) not in self._totals:
-            self._totals[key] = reused(self.values, key, partial(self._sum_genes, chosen))
-        return self._totals[key].copy()
-
-    @cached_property
-    def _totals(self) -> dict[bytes, np.ndarray]:
-        """The totals so far, by their genes: each costs a pass over the whole matrix."""
-        return {}
+        return memoized(self.memo, chosen.tobytes(), partial(self._sum_genes, chosen)).copy()
 
     def _sum_genes(self, chosen: np.ndarray) -> np.ndarray:
         totals = np.zeros(self.n_obs)
@@ -197,7 +192,7 @@ class Matrix:
 
     def digests(self, n_jobs: int | None) -> np.ndarray:
         """Return a number for each gene that depends on its entries, and not on their format."""
-        return reused(self.values, "digests", partial(self._digests, n_jobs))
+        return memoized(self.memo, "digests", partial(self._digests, n_jobs))
 
     def _digests(self, n_jobs: int | None) -> np.ndarray:
         weights = np.random.default_rng(0).integers(2**63, size=self.n_obs, dtype=np.uint64) * 2 + 1
@@ -214,8 +209,8 @@ class Matrix:
         return np.concatenate(run_tasks(digest, blocks, n_jobs=n_jobs)) >> 12
 
 
-def _by_gene(stored: Any, n_jobs: int | None) -> np.ndarray | InMemory | OnDisk:
-    dtype = readable_type(stored.dtype)
+def _by_gene(stored: Any, execution: Execution) -> np.ndarray | InMemory | OnDisk:
+    dtype, n_jobs = readable_type(stored.dtype), execution.n_jobs
     if isinstance(stored, np.ndarray):
         return np.asarray(stored, dtype)
     if isinstance(stored, Recovered) and stored.is_in_memory:
@@ -227,7 +222,7 @@ def _by_gene(stored: Any, n_jobs: int | None) -> np.ndarray | InMemory | OnDisk:
         copied = 0 if stored.format == "csc" else stored.nnz * (dtype.itemsize + 8)
         if stored.format != "csr" or copied < available_bytes() / 2:
             return InMemory(sparse.csc_array(stored.astype(dtype, copy=False)))
-    return streamed(stored, named=execution().client is not None, n_jobs=n_jobs)
+    return streamed(stored, named=execution.client is not None, n_jobs=n_jobs)
 
 
 def _column_statistics(
@@ -265,17 +260,18 @@ def _without_nan(reading: Reading, genes: np.ndarray) -> Any:
 
 
 def read_matrix(
-    adata: AnnData, reading: Reading, n_jobs: int | None, panels: Panels | None = None
+    adata: AnnData, reading: Reading, execution: Execution, panels: Panels | None = None
 ) -> Matrix:
     """Sort a matrix by gene, and check on all of it what its sample suggested."""
     slot, features, tissue = reading.slot, reading.features, on_tissue(adata)
     # A normalisation is undone by what the counted genes show of it.
     undone = reading.normalization is not None and features.counted.tobytes()
     filled = np.zeros(len(slot.var), bool) if panels is None else panels.filled_with_nan
-    key = "by gene", slot.name, undone, filled.tobytes(), execution().client is None
-    values = reused(adata, key, lambda: _by_gene(_without_nan(reading, filled), n_jobs))
-    statistics = partial(_column_statistics, values, len(slot.var), tissue, n_jobs)
-    sums, lowest, fractional, nonzeros = slot.as_genes(reused(values, "statistics", statistics))
+    key = "by gene", slot.name, undone, filled.tobytes(), execution.client is None
+    values = reused(adata, key, lambda: _by_gene(_without_nan(reading, filled), execution))
+    memo: dict[Hashable, Any] = reused(adata, (*key, "memo"), dict)
+    statistics = partial(_column_statistics, values, len(slot.var), tissue, execution.n_jobs)
+    sums, lowest, fractional, nonzeros = slot.as_genes(memoized(memo, "statistics", statistics))
     finite = np.isfinite(sums)
     if (lost := features.analysed & ~finite).any():
         warn(
@@ -304,4 +300,5 @@ def read_matrix(
         whole=whole,
         negative=negative,
         unmeasured=filled & False if panels is None else ~panels.shared,
+        memo=memo,
     )

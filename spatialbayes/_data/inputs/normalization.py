@@ -7,22 +7,17 @@ from anndata import AnnData
 
 from ..._compute.blocks import gene_blocks
 from ..._compute.columns import row_targets
-from ..._runtime.explicit import is_explicit
 from ..._runtime.threads import run_tasks
 from ..._stats.normalization.count_signs import is_skewed
 from ..._stats.normalization.deviance import Family, unit_deviances
 from ..._stats.normalization.log_transforms import _LEAST_DISPERSION
-from .counts import Reading, find_counts, identify
+from ..study.read import Study
+from ..study.true_counts import is_our_layer
 from .depth_terms import DETECTED, depth_proxy, detected_genes
-from .locations import Locations
 from .matrix import Matrix
-from .obs import stored_entry
 from .size_factors import METHODS, Depth, read_depth
-from .stored import read_slot
 
 Transform = Literal["auto", "pearson", "anscombe", "deviance", "log", "regress", "none"]
-#: The transforms that take the values as they are stored, and need no counts.
-AS_STORED = ("regress", "none")
 
 
 class Adjustment(NamedTuple):
@@ -35,30 +30,17 @@ class Adjustment(NamedTuple):
     guess: str = ""
 
 
-def _is_our_layer(adata: AnnData, layer: str | None) -> bool:
-    return stored_entry(adata, layer or "", "tool") in ("pp.stabilize", "pp.residuals")
-
-
-def choose_reading(
-    adata: AnnData, layer: str | None, transform: str, chosen: np.ndarray | None, named: list[str]
-) -> Reading:
-    """Find the counts, unless the values are wanted as they are."""
-    if transform in AS_STORED or _is_our_layer(adata, layer):
-        return identify(adata, read_slot(adata, layer), chosen, named, as_stored=True)
-    return find_counts(adata, layer, chosen, named)
-
-
 def adjust_values(
     adata: AnnData,
-    reading: Reading,
+    study: Study,
     matrix: Matrix,
-    locations: Locations,
     transform: str,
     size_factors: str,
     n_jobs: int | None,
 ) -> Adjustment:
     """Decide how depth is removed from values that get no transform of counts."""
-    given, is_column = is_explicit("size_factors"), size_factors not in METHODS
+    given, is_column = "size_factors" in study.source.explicit, size_factors not in METHODS
+    reading, locations = study.counts, study.geometry.locations
     if transform == "none":
         if size_factors != "none" and (given or is_column):
             raise ValueError(
@@ -77,7 +59,7 @@ def adjust_values(
             f"{matrix.slot}. Name the counts with `layer=`, or a column of `obs` with "
             "`size_factors=`."
         )
-    if size_factors == "none" or (transform == "auto" and _is_our_layer(adata, matrix.layer)):
+    if size_factors == "none" or (transform == "auto" and is_our_layer(adata, matrix.layer)):
         return Adjustment("none", None)
     depth = depth_proxy(adata, matrix, locations, n_jobs)
     if depth is None and transform == "regress":

@@ -10,8 +10,8 @@ from anndata import AnnData
 
 from ..._compute.digests import stamp
 from ..._runtime.messages import warn
-from ..._runtime.reuse import reused
 from ...models.spatial_de.size_factors import reference_genes
+from ..reuse import memoized
 from .locations import Locations
 from .matrix import Matrix
 from .obs import obs_column, on_tissue
@@ -67,8 +67,8 @@ def read_depth(
         return totals
     locations = locations.subset(totals.values[locations.rows] > 0)
     places = [(locations.rows[part], locations.coords[part]) for part in locations.sections]
-    reference = reused(
-        matrix.values,
+    reference = memoized(
+        matrix.memo,
         ("reference genes", stamp(expressed, matrix.usable, *chain(*places))),
         partial(reference_genes, matrix.block, matrix.location_totals, expressed, places, n_jobs),
     )

@@ -231,7 +231,9 @@ def _stacked_sections(adata: AnnData, source: Source, labels: pd.DataFrame) -> s
     chosen = None
     for name in sorted(finer, key=lambda name: n_levels(finer[name])):
         parts = _parts(labels if chosen is None else labels.assign(library=finer[chosen]))
-        places = find_geometry(with_parts(adata, parts), source.spatial_key, PARTS).locations
+        places = find_geometry(
+            with_parts(adata, parts), source._replace(library_key=PARTS)
+        ).locations
         patches = sample_patches(places.coords, places.sections)
         codes = finer[name][rows.get_indexer(places.rows)]
         if patches is not None and patches.overlap(places.coords, codes, places.codes):
@@ -279,7 +281,7 @@ def read_cohort(adata: AnnData, source: Source) -> Cohort:
     sections = labels.loc[[rows[0] for rows in parts]].assign(n_locations=list(map(len, parts)))
     sizes = sections.groupby(["condition", "replicate"], observed=True)["n_locations"]
     samples = sizes.agg(n_sections="size", n_locations="sum").reset_index()
-    geometry = find_geometry(with_parts(adata, parts), source.spatial_key, PARTS)
+    geometry = find_geometry(with_parts(adata, parts), source._replace(library_key=PARTS))
     places = geometry.locations
     coords = [places.coords[rows][np.argsort(places.rows[rows])] for rows in places.sections]
     reference, doubts = None, Guesses()

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from anndata import AnnData
 
-from ..._runtime.explicit import is_explicit
 from ..._runtime.messages import warn
-from ..._runtime.reuse import reused
 from ..inputs.locations import Locations, guess_spatial_key, read_locations
 from ..inputs.obs import marked_off_tissue, tissue_column
+from ..reuse import reused
 from .guesses import tell
 from .labels import spelling_guess
 from .overlay import find_overlay, global_candidates
+from .source import Source
 
 
 class Geometry(NamedTuple):
@@ -30,21 +30,23 @@ class Geometry(NamedTuple):
         return keys | {"guesses": self.guesses or None}
 
 
-def read_geometry(adata: AnnData, spatial_key: str, library_key: str | None) -> Geometry:
+def read_geometry(adata: AnnData, source: Source) -> Geometry:
     """Find the geometry and tell what was guessed, for a function that reads no counts."""
-    geometry = find_geometry(adata, spatial_key, library_key)
+    geometry = find_geometry(adata, source)
     tell(geometry.guesses)
     return geometry
 
 
-def find_geometry(adata: AnnData, spatial_key: str, library_key: str | None) -> Geometry:
+def find_geometry(adata: AnnData, source: Source) -> Geometry:
     """Find the coordinates unless the user named them, and look for samples that overlap."""
-    key = "geometry", spatial_key, library_key, *map(is_explicit, ("spatial_key", "library_key"))
-    return reused(adata, key, lambda: _find_geometry(adata, spatial_key, library_key))
+    keys = {name: getattr(source, name) for name in ("spatial_key", "library_key")}
+    key = "geometry", *keys.values(), source.explicit.intersection(keys)
+    return reused(adata, key, lambda: _find_geometry(adata, source))
 
 
-def _find_geometry(adata: AnnData, spatial_key: str, library_key: str | None) -> Geometry:
-    free, guesses = spatial_key == "spatial" and not is_explicit("spatial_key"), {}
+def _find_geometry(adata: AnnData, source: Source) -> Geometry:
+    spatial_key, library_key = source.spatial_key, source.library_key
+    free, guesses = spatial_key == "spatial" and "spatial_key" not in source.explicit, {}
     if free and spatial_key not in adata.obsm and (found := guess_spatial_key(adata)):
         spatial_key = found
         guesses["coordinates"] = (
@@ -62,7 +64,7 @@ def _find_geometry(adata: AnnData, spatial_key: str, library_key: str | None) ->
     overlay = find_overlay(adata, locations)
     labels = None if overlay is None else overlay.labels
     # spatialdata-io makes a region of each field of view, though they are parts of one section.
-    regions = overlay is None and library_key is not None and not is_explicit("library_key")
+    regions = overlay is None and library_key is not None and "library_key" not in source.explicit
     if regions and "fov" in str(library_key).lower():
         labels = np.zeros(adata.n_obs, np.int64)
         labels[locations.rows] = locations.codes
@@ -84,7 +86,7 @@ def _find_geometry(adata: AnnData, spatial_key: str, library_key: str | None) ->
             f"{subject} lie on top of each other, so unrelated locations pass for neighbours and "
             f"the results are not reliable. Keep them apart with {cure}{alternative}."
         )
-    if library_key is not None and not is_explicit("library_key"):
+    if library_key is not None and "library_key" not in source.explicit:
         guesses["sections"] = (
             f"The sections of `obs[{library_key!r}]` are kept apart; `library_key=` names others."
         )

@@ -9,13 +9,13 @@ from anndata import AnnData
 
 from ..._compute.digests import stamp
 from ..._runtime.checks import as_names
-from ..._runtime.reuse import reused
+from ..._runtime.jobs import Execution
 from ..inputs.counts import Reading
 from ..inputs.genes import select_genes
 from ..inputs.locations import Locations, read_locations
 from ..inputs.matrix import Matrix, read_matrix
-from ..inputs.normalization import AS_STORED, choose_reading
 from ..inputs.obs import named_column, on_tissue
+from ..reuse import reused
 from ..stand_in import part_codes
 from .cell_types import proportions_guess, read_cell_types
 from .cohort import Cohort, read_cohort
@@ -26,7 +26,7 @@ from .overlay import sample_column
 from .panels import Panels, read_panels
 from .source import Source
 from .structure import is_nested
-from .true_counts import with_true_counts
+from .true_counts import AS_STORED, choose_reading, with_true_counts
 from .units import declared_sections
 
 
@@ -91,14 +91,14 @@ def _counts_and_panels(
     if cohort is not None:
         codes = part_codes(cohort.rows, adata.n_obs)
         conditions = pd.factorize(cohort.samples["condition"])[0][cohort.owners]
-    key = "panels", stamp(codes, 0 if conditions is None else conditions)
-    return reading, reused(reading, key, partial(read_panels, adata, reading, codes, conditions))
+    key = "panels", *asked, stamp(codes, 0 if conditions is None else conditions)
+    return reading, reused(adata, key, partial(read_panels, adata, reading, codes, conditions))
 
 
 def read_counts(adata: AnnData, layer: str | None, purpose: str, n_jobs: int | None) -> Matrix:
     """Find and read the counts, for functions that need neither other values nor coordinates."""
     reading, panels = _counts_and_panels(adata, Source(layer))
-    matrix = read_matrix(adata, reading, n_jobs, panels).of_shared_genes()
+    matrix = read_matrix(adata, reading, Execution(n_jobs), panels).of_shared_genes()
     matrix.require_counts(purpose)
     tell(matrix.guesses)
     return matrix
@@ -126,7 +126,7 @@ def read_study(adata: AnnData, source: Source, transform: str = "auto") -> Study
         guesses, rows = cohort.guesses, np.array([cohort.rows[first][0] for first in firsts])
     else:
         settled = Geometry(read_locations(adata, *keys), *keys, {}) if source.settled else None
-        geometry = settled or find_geometry(adata, *keys)
+        geometry = settled or find_geometry(adata, source)
         guesses, rows = geometry.guesses, geometry.locations.rows
     places, genes = geometry.locations, select_genes(adata, source.genes, source.mask_var)
     counts, panels = _counts_and_panels(adata, source, genes, transform, places, cohort)

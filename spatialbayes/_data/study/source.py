@@ -24,6 +24,14 @@ class Source(NamedTuple):
     cell_type_key: str | None = None
     #: Whether an earlier call has settled the study, and told what there was to tell of it.
     settled: bool = False
+    #: The arguments that the user gave. A guess may replace a default, but never one of these.
+    explicit: frozenset[str] = frozenset()
+
+    @classmethod
+    def of_arguments(cls, arguments: Mapping[str, Any], explicit: frozenset[str]) -> "Source":
+        """Pick those of a call's arguments that describe its input."""
+        named = {name: arguments[name] for name in cls._fields if name in arguments}
+        return cls(**named, explicit=explicit)
 
     @classmethod
     def of(cls, params: Mapping[str, Any], genes: Sequence[str] | None) -> "Source":
@@ -32,7 +40,11 @@ class Source(NamedTuple):
         return cls(**stored, genes=genes, settled=True)
 
     @property
+    def place(self) -> dict[str, Any]:
+        """The arguments that say where the values, coordinates and sections are."""
+        return {name: getattr(self, name) for name in ("layer", "spatial_key", "library_key")}
+
+    @property
     def params(self) -> dict[str, Any]:
         """The entries to store."""
-        where = {name: getattr(self, name) for name in self._fields[:3]}
-        return where | {"covariates": as_names(self.covariates) or None}
+        return self.place | {"covariates": as_names(self.covariates) or None}

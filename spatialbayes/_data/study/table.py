@@ -92,7 +92,7 @@ def read_design_table(adata: AnnData, source: Source, transform: str = "auto") -
         library_key = study.geometry.library_key
         totals = columns_and_totals(counts, np.empty(0, int))[1]
     elif source.condition_key is None:
-        guesses = read_geometry(adata, source.spatial_key, library_key).guesses
+        guesses = read_geometry(adata, source).guesses
     else:
         cohort = read_cohort(adata, source)
         tell(guesses := cohort.guesses)

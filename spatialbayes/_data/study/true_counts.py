@@ -11,13 +11,30 @@ from ..._stats.normalization import noise_signs
 from ..._stats.normalization.count_signs import agreement
 from ...vecchia.geometry.interleaving import sample_patches
 from ..inputs.backed import is_in_memory
-from ..inputs.counts import COUNTS, OTHER, Reading, identify
+from ..inputs.counts import COUNTS, OTHER, Reading, find_counts, identify
 from ..inputs.locations import Locations
+from ..inputs.obs import stored_entry
 from ..inputs.stored import is_sorted_by_gene, read_slot, slot_names
 
+#: The transforms that take the values as they are stored, and need no counts.
+AS_STORED = ("regress", "none")
 #: Smoothing leaves little of a gene's correlation with its counts, and rescaling leaves most.
 _SMOOTHED_AGREEMENT, _RESCALED_AGREEMENT = 0.15, 0.6
 _EQUALIZED = "counts that were corrected to one total, as SCTransform's are"
+
+
+def is_our_layer(adata: AnnData, layer: str | None) -> bool:
+    """Say whether a function of `pp` wrote the layer, which is then read as it is."""
+    return stored_entry(adata, layer or "", "tool") in ("pp.stabilize", "pp.residuals")
+
+
+def choose_reading(
+    adata: AnnData, layer: str | None, transform: str, chosen: np.ndarray | None, named: list[str]
+) -> Reading:
+    """Find the counts, unless the values are wanted as they are."""
+    if transform in AS_STORED or is_our_layer(adata, layer):
+        return identify(adata, read_slot(adata, layer), chosen, named, as_stored=True)
+    return find_counts(adata, layer, chosen, named)
 
 
 def _neighbors(reading: Reading, locations: Locations | None) -> np.ndarray | None:

@@ -9,6 +9,7 @@ from anndata import AnnData
 from ..._data.inputs.expression import OK, Expression, Filters, read_expression
 from ..._data.study.read import read_study
 from ..._data.study.source import Source
+from ..._runtime.jobs import Execution
 from ...models.boost_gp import (
     Laplace,
     Priors,
@@ -25,7 +26,7 @@ _FIRST_GUESS = 0.05
 
 
 def read_count_input(
-    adata: AnnData, source: Source, params: Mapping[str, Any], n_jobs: int | None
+    adata: AnnData, source: Source, params: Mapping[str, Any], execution: Execution
 ) -> Expression:
     """Validate the input, with the size factors and filters of a result's `params`."""
     least = params["min_location_counts"], params["min_locations"]
@@ -33,7 +34,7 @@ def read_count_input(
     counts, purpose = {**params, "transform": "pearson"}, "`sb.tl.boost_gp`"
     study = read_study(adata, source)
     return read_expression(
-        adata, study, counts, filters, within_sections=True, n_jobs=n_jobs, purpose=purpose
+        adata, study, counts, filters, within_sections=True, execution=execution, purpose=purpose
     ).for_testing()
 
 

@@ -6,17 +6,16 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ..._data.decorator import Call, Params
 from ..._data.inputs.expression import FAILED, OK
 from ..._data.inputs.genes import select_genes
 from ..._data.results.draws import sampler_entries
 from ..._data.results.read import differing_settings, read_result
 from ..._data.results.write import Slots, record
-from ..._data.study.source import Source
 from ..._runtime.messages import info, quote, warn
 from ...models.spatial_de import build_model
-from ..arguments import Params, schedule_of
+from ..arguments import schedule_of
 from ..calibration import calibration_entries, tell_calibration
-from ..costs import check_count_model
 from ..spatial_de.scan import model_sections
 from . import results
 from .inputs import fit_zero_model, model_of, priors_of, read_count_input
@@ -30,18 +29,17 @@ _FREE = ("method", "rng", "selection", "fdr", "inclusion_prior", "n_draws", "n_w
 
 def run(
     adata: AnnData,
-    source: Source,
+    call: Call,
     params: Params,
     key: str,
-    n_jobs: int | None,
     *,
     denoise: bool,
     refine: bool,
 ) -> Slots:
     """Fit the extra zeros, then each gene, and decide which genes are spatial."""
+    source, n_jobs = call.source, call.n_jobs
     schedule, chosen = schedule_of(params), select_genes(adata, source.genes, source.mask_var)
-    check_count_model(adata, len(chosen), params, n_jobs)
-    expression = read_count_input(adata, source, params, n_jobs)
+    expression = read_count_input(adata, source, params, call)
     params |= expression.source.params
     stored = _table_to_refine(adata, key, params) if refine else None
     params |= {
@@ -58,7 +56,9 @@ def run(
     )
     model = model_of(expression, zero_model.sites, params, n_jobs)
     sampling = (zero_model, schedule) if params["method"] == "mcmc" else None
-    scan = scan_counts(expression, model, chosen, denoise=denoise, sampling=sampling, n_jobs=n_jobs)
+    scan = scan_counts(
+        expression, model, chosen, denoise=denoise, sampling=sampling, execution=call
+    )
     names = adata.var_names[chosen]
     _warn_of_failures(scan, names)
     test = build_model(model_sections(expression), score_test=True, method=None, n_jobs=n_jobs)

@@ -8,6 +8,7 @@ import numpy as np
 from ..._compute.simd import LANES
 from ..._data.inputs.expression import FAILED, OK, Expression
 from ..._data.inputs.gene_blocks import map_gene_blocks
+from ..._runtime.jobs import Execution
 from ..._runtime.memory import check_memory
 from ..._runtime.threads import spans
 from ..._stats.mcmc import Schedule
@@ -135,7 +136,7 @@ def scan_counts(
     test: bool = True,
     denoise: bool,
     sampling: tuple[ZeroModel, Schedule] | None = None,
-    n_jobs: int | None,
+    execution: Execution,
 ) -> Scan:
     """Fit each gene and, with `sampling`, refine it. Traces cover the genes whose status is OK."""
     assert expression.depth is not None
@@ -144,7 +145,7 @@ def scan_counts(
         f"Denoising {len(genes):,} genes",
         "Choose fewer with `genes=`, or get them later from `sb.get.denoised_expression`.",
     )
-    depth = np.zeros(len(expression.depth.values))
+    depth, n_jobs = np.zeros(len(expression.depth.values)), execution.n_jobs
     depth[expression.locations.rows] = np.exp(laplace.sites.offset)
     expression = replace(expression, depth=expression.depth._replace(values=depth))
     score_test, chains, size = None, None, LANES * (2 if len(expression.locations) < 2000 else 1)
@@ -157,7 +158,7 @@ def scan_counts(
         size = int(np.clip(_SAMPLED_VALUES // basis.size, 1, _SAMPLED_GENES))
     work = _Fitter(laplace, score_test, denoise, chains, n_jobs)
     blocks = [genes[span] for span in spans(len(genes), size)]
-    found = map_gene_blocks(work, expression, blocks, label="Fitting genes", n_jobs=n_jobs)
+    found = map_gene_blocks(work, expression, blocks, label="Fitting genes", execution=execution)
     *arrays, traces = zip(*found, strict=True)
     traced = [part for part in traces if part]
     joined = {

@@ -10,6 +10,7 @@ from ..._compute.blocks import gene_blocks
 from ..._data.inputs.expression import OK, Expression
 from ..._data.inputs.gene_blocks import map_gene_blocks
 from ..._data.inputs.locations import Locations
+from ..._runtime.jobs import Execution
 from ..._runtime.threads import run_tasks
 from ..._stats.linalg import orthonormal_basis
 from ...models import cell_type_spatial_de as model
@@ -94,11 +95,16 @@ def _test_block(
 
 
 def _scan(
-    prepared: _Prepared, expression: Expression, genes: np.ndarray, *, fit: bool, n_jobs: int | None
+    prepared: _Prepared,
+    expression: Expression,
+    genes: np.ndarray,
+    *,
+    fit: bool,
+    execution: Execution,
 ) -> Pairs:
     blocks = [genes[span] for span in gene_blocks(len(expression.locations), len(genes))]
     work, label = partial(_test_block, prepared, fit), "Testing genes" if fit else "Screening genes"
-    found = map_gene_blocks(work, expression, blocks, label=label, n_jobs=n_jobs)
+    found = map_gene_blocks(work, expression, blocks, label=label, execution=execution)
     return Pairs(*map(np.hstack, zip(*found, strict=True)))
 
 
@@ -119,12 +125,14 @@ def analyze_cells(
     genes: np.ndarray,
     *,
     spillover: bool,
-    n_jobs: int | None,
+    execution: Execution,
 ) -> tuple[Pairs, model.Spillover]:
     """Test the genes in each of the first `n_types` types."""
     places, (guides, counts) = expression.locations, guide_counts(expression)
     if spillover:
-        fitted = model.fit_spillover(counts, types, places.coords, places.sections, n_jobs)
+        fitted = model.fit_spillover(
+            counts, types, places.coords, places.sections, execution.n_jobs
+        )
     else:
         fitted = model.no_spillover(counts, types)
     # A cell without a count of the guides is still of some size.
@@ -145,16 +153,19 @@ def analyze_cells(
         sections = [_section(expression, tissue.exposures, rows) for rows in own]
         is_small = max(len(section.coords) for section in sections) <= _EXACT_CELLS
         return build_model(
-            sections, score_test=True, method="exact" if is_small else "vecchia", n_jobs=n_jobs
+            sections,
+            score_test=True,
+            method="exact" if is_small else "vecchia",
+            n_jobs=execution.n_jobs,
         )
 
-    tests = run_tasks(prepare, range(n_types), n_jobs=n_jobs)
+    tests = run_tasks(prepare, range(n_types), n_jobs=execution.n_jobs)
     prepared = _Prepared(tissue, kinds, tested, tests, _contacts(labels, places))
     screened = np.sort(np.argsort(-fitted.profiles.max(axis=0), kind="stable")[:_SCREENED])
-    first = _scan(prepared, expression, guides[screened], fit=False, n_jobs=n_jobs)
+    first = _scan(prepared, expression, guides[screened], fit=False, execution=execution)
     if not (trusted := _trusted(fitted.profiles, screened, first)).all():
-        fitted = model.refit_sizes(counts, types, fitted, trusted, n_jobs)
+        fitted = model.refit_sizes(counts, types, fitted, trusted, execution.n_jobs)
         fitted = fitted._replace(sizes=np.maximum(fitted.sizes, 0.1))
         prepared = replace(prepared, tissue=model.Tissue.of(fitted, order, strata))
     del counts
-    return _scan(prepared, expression, genes, fit=True, n_jobs=n_jobs), fitted
+    return _scan(prepared, expression, genes, fit=True, execution=execution), fitted

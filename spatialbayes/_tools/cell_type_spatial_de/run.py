@@ -4,16 +4,14 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ..._data.decorator import Call, Params
 from ..._data.inputs.expression import OK, read_expression
 from ..._data.inputs.fingerprint import extended
 from ..._data.results.write import Slots, record
 from ..._data.study.guesses import tell
 from ..._data.study.read import read_study
-from ..._data.study.source import Source
-from ..._runtime.jobs import depend_on
 from ..._runtime.messages import info, warn
 from ..._stats.pvalues import adjust_pvalues
-from ..arguments import Params
 from .cells import analyze_cells
 from .inputs import PAIR_STATUSES, Pairs, read_labels, read_proportions
 from .misfit import missing_cells_guess, missing_type_guess
@@ -58,15 +56,15 @@ def _tables(pairs: Pairs, genes: pd.Index, types: list[str]) -> tuple[pd.DataFra
     return pd.DataFrame(columns), pd.DataFrame(by_gene, genes)
 
 
-def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | None) -> Slots:
+def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
     """Test labelled cells, or spots with proportions."""
     name, purpose = params["cell_type_key"], "A test within cell types"
     if name is None:
         raise KeyError("`cell_type_key` must name labels in `obs`, or proportions in `obsm`.")
-    study = read_study(adata, source._replace(cell_type_key=name))
+    study = read_study(adata, call.source)
     chosen, reading = study.genes, {"transform": "pearson"}
     expression = read_expression(
-        adata, study, reading, within_sections=True, n_jobs=n_jobs, purpose=purpose
+        adata, study, reading, within_sections=True, execution=call, purpose=purpose
     )
     if expression.params["size_factors"] == "none":
         raise ValueError(
@@ -77,14 +75,14 @@ def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | 
     proportions = types = None
     if isinstance(study.cell_types, pd.Series):
         types, names = read_labels(study.cell_types, rows)
-        depend_on(types)
+        call.depend_on(types)
         if params["spillover"] and not types.any():
             warn(
                 "With a single cell type, spill-over cannot be estimated, and neighbours' "
                 "molecules may pass for patterns. Pass the whole tissue, with all its types."
             )
         pairs, fitted = analyze_cells(
-            expression, types, len(names), chosen, spillover=params["spillover"], n_jobs=n_jobs
+            expression, types, len(names), chosen, spillover=params["spillover"], execution=call
         )
         if params["spillover"] and types.any():
             entries = {"spillover_share": fitted.share, "spillover_distance": fitted.distance}
@@ -93,8 +91,8 @@ def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | 
         proportions, names = read_proportions(study.cell_types, name, rows)
         known = np.isfinite(proportions[:, 0])
         expression, proportions = expression.subset(known), proportions[known]
-        depend_on(proportions)
-        pairs = analyze_spots(expression, proportions, chosen, n_jobs)
+        call.depend_on(proportions)
+        pairs = analyze_spots(expression, proportions, chosen, call)
     table, by_gene = _tables(pairs, adata.var_names[chosen], names)
     info(f"{np.sum(table['qval'] < _FDR)} of {table['qval'].count()} pairs have q < {_FDR}")
     is_called, doubts = (table["qval"] < _FDR).to_numpy().reshape(len(names), -1), {}

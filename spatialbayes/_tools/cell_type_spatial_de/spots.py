@@ -7,6 +7,7 @@ import numpy as np
 from ..._compute.blocks import gene_blocks
 from ..._data.inputs.expression import OK, Expression
 from ..._data.inputs.gene_blocks import map_gene_blocks
+from ..._runtime.jobs import Execution
 from ..._runtime.threads import run_tasks
 from ...models import cell_type_spatial_de as model
 from ...models.spatial_de import log_pvalues
@@ -50,7 +51,7 @@ def _test_block(
 
 
 def analyze_spots(
-    expression: Expression, proportions: np.ndarray, genes: np.ndarray, n_jobs: int | None
+    expression: Expression, proportions: np.ndarray, genes: np.ndarray, execution: Execution
 ) -> Pairs:
     """Test the genes in each type, given the proportions at the locations."""
     counts, places = guide_counts(expression)[1], expression.locations
@@ -59,7 +60,7 @@ def analyze_spots(
         amounts = model.refine_proportions(counts[rows].toarray().astype(float), proportions[rows])
         return model.build_spot_model(places.coords[rows], amounts, expression.design.matrix[rows])
 
-    work = partial(_test_block, run_tasks(prepare, places.sections, n_jobs=n_jobs))
+    work = partial(_test_block, run_tasks(prepare, places.sections, n_jobs=execution.n_jobs))
     blocks = [genes[span] for span in gene_blocks(len(places), len(genes))]
-    found = map_gene_blocks(work, expression, blocks, label="Testing genes", n_jobs=n_jobs)
+    found = map_gene_blocks(work, expression, blocks, label="Testing genes", execution=execution)
     return Pairs(*map(np.hstack, zip(*found, strict=True)))

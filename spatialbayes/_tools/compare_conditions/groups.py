@@ -2,17 +2,16 @@
 
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ..._data.decorator import Params
 from ..._data.stand_in import PARTS, with_parts
 from ..._data.study.cohort import Cohort
 from ..._runtime.messages import SpatialBayesWarning, info, warn
 from ...models import compare_conditions as model
-from ..arguments import Params
 from .sections import Sections, Summary
 
 _MOST_GROUPS, _MOST_GENES, _MARKERS = 500, 600, 6
@@ -69,11 +68,14 @@ def find_groups(
     samples = np.repeat(cohort.owners, list(map(len, cohort.rows)))
     work.uns.pop("spatial_factors", None)  # an earlier fit may be of other sections
     options = {"layer": params["layer"], "spatial_key": cohort.geometry.spatial_key}
-    options |= {"library_key": PARTS, "rng": params["rng"], "n_jobs": sections.n_jobs}
-    codes, how = np.full(adata.n_obs, -1), "as `tl.spatial_domains` finds them"
-    with warnings.catch_warnings(), suppress(MemoryError):
+    options |= {"library_key": PARTS, "rng": params["rng"]}
+    how = "as `tl.spatial_domains` finds them"
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", SpatialBayesWarning)  # they name that tool's arguments
-        finder(work, params["n_domains"], **options)
+        try:
+            finder(work, params["n_domains"], **options)
+        except MemoryError as error:
+            raise MemoryError(f"{error} Or name the domains in `groupby=`.") from error
         codes = work.obs["spatial_domains"].cat.codes.to_numpy(np.int64)
     if codes[rows].min() < 0 or not model.are_shared(codes[rows], samples):
         codes[rows] = _within_sections(sections, sums, replicates, params)

@@ -1,9 +1,12 @@
 """From a cohort to the answers of five questions."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ..._data.decorator import Call, Params
 from ..._data.inputs.counts import OTHER
 from ..._data.inputs.fingerprint import stored_fingerprint
 from ..._data.inputs.rows import row_counts
@@ -15,10 +18,8 @@ from ..._data.study.guesses import tell
 from ..._data.study.panels import Panels
 from ..._data.study.read import Study
 from ..._runtime.checks import as_names
-from ..._runtime.jobs import depend_on
 from ..._runtime.messages import info, quote, warn
 from ...models import compare_conditions as model
-from ..arguments import Params
 from .design import read_comparison
 from .groups import DomainFinder, describe_groups, find_groups, given_groups
 from .sections import Sections, Settings, Summary
@@ -39,9 +40,7 @@ def _depth(adata: AnnData, counted: np.ndarray, size_factors: str) -> np.ndarray
     return None
 
 
-def _sections(
-    adata: AnnData, study: Study, cohort: Cohort, params: Params, n_jobs: int | None
-) -> Sections:
+def _sections(adata: AnnData, study: Study, cohort: Cohort, params: Params, call: Call) -> Sections:
     if study.counts.kind == OTHER:
         raise ValueError(
             f"Comparing conditions needs raw counts, but {study.counts.slot.name} holds values "
@@ -49,10 +48,10 @@ def _sections(
         )
     counts, counted = row_counts(study.counts), study.counts.features.counted & study.panels.shared
     depth = _depth(adata, counted, params["size_factors"])
-    depend_on(*cohort.rows, *cohort.coords, 0 if depth is None else depth)
+    call.depend_on(*cohort.rows, *cohort.coords, 0 if depth is None else depth)
     wants_pairs = bool({"spatial_variance", "edges"} & set(params["tests"]))
     settings = Settings(model.cohort_layout(cohort.coords), 1, counted, wants_pairs)
-    return Sections(cohort, counts, np.zeros(adata.n_obs, np.int64), depth, settings, n_jobs)
+    return Sections(cohort, counts, np.zeros(adata.n_obs, np.int64), depth, settings, call)
 
 
 def _checked_sums(
@@ -143,7 +142,7 @@ def run(
     params: Params,
     key: str,
     find_domains: DomainFinder,
-    n_jobs: int | None,
+    call: Call,
 ) -> Slots:
     """Check the design first, since nothing else is worth doing without one."""
     source, cohort, counts, groupby = study.source, study.cohort, study.counts, params["groupby"]
@@ -155,19 +154,21 @@ def run(
     columns = [cohort.keys[f"{name}_key"] for name in ("condition", "replicate", "library")]
     columns += [groupby, *covariates, *{params["size_factors"]} - set(METHODS)]
     inputs = stored_fingerprint(adata, study.geometry.spatial_key, columns, counts)
-    depend_on(inputs["genes"])
-    sections = _sections(adata, study, cohort, params, n_jobs).grouped(groups)
+    call.depend_on(inputs["genes"])
+    sections = _sections(adata, study, cohort, params, call).grouped(groups)
     sections, sums, genes = _checked_sums(sections, study.genes, study.panels)
     guesses, slots = study.guesses | comparison.guesses, Slots(uns={})
     if groupby is None and {"expression", "pattern", "abundance"} & set(params["tests"]):
         given = params | {"layer": source.layer}
-        groups, guesses["domains"] = find_groups(adata, sections, sums, given, find_domains)
+        groups, guesses["domains"] = find_groups(
+            adata, sections, sums, given, partial(find_domains, **call.handed_on())
+        )
         sums, domains = sections.regrouped(sums, groups), f"{key}_domains"
         slots = {"obs": {domains: groups}, "uns": label_colors(domains, groups)}
         params = params | {"domains_key": domains}
 
     names = list(map(str, groups.categories))
-    questions = Questions(comparison, cohort.owners, genes, names, params["level"], n_jobs)
+    questions = Questions(comparison, cohort.owners, genes, names, params["level"], call.n_jobs)
     answers = _answers(questions, sections, sums, params)
     for name, answer in answers.items():
         qvalues = answer.table["qval"]

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ..._data.inputs.rows import RowCounts
 from ..._data.study.cohort import Cohort
-from ..._runtime.jobs import Job, depend_on
+from ..._runtime.jobs import Execution, Job
 from ...models import compare_conditions as model
 
 Summary = dict[str, Any]
@@ -97,7 +97,7 @@ class Sections:
     groups: np.ndarray
     depth: np.ndarray | None
     settings: Settings
-    n_jobs: int | None
+    execution: Execution
 
     def sums(self) -> list[Summary]:
         """Return the totals of each group, and the products of near and far pairs."""
@@ -105,12 +105,12 @@ class Sections:
 
     def scatters(self, genes: np.ndarray) -> list[Summary]:
         """Return the local covariances of some genes."""
-        depend_on(genes)
+        self.execution.depend_on(genes)
         return self._map(partial(_scatter, self.settings, genes), "Correlating the genes")
 
     def autocovariances(self, view: View) -> list[np.ndarray]:
         """Return the products of some genes between neighbours."""
-        depend_on(*view)
+        self.execution.depend_on(*view)
         return self._map(partial(_autocovariance, self.settings, view), "Finding shared patterns")
 
     def scores(self, view: View, directions: np.ndarray) -> list[np.ndarray]:
@@ -141,6 +141,6 @@ class Sections:
         return Section(self.counts.rows(rows), self.cohort.coords[index], self.groups[rows], depth)
 
     def _map(self, work: Callable[[Section], Any], label: str) -> list[Any]:
-        depend_on(label, self.settings.counted, self.groups)
-        job: Job[Any, Any] = Job(work, self.n_jobs)
+        self.execution.depend_on(label, self.settings.counted, self.groups)
+        job: Job[Any, Any] = Job(work, self.execution)
         return job.map(range(len(self.cohort.rows)), label=label, resumable=True, load=self._read)

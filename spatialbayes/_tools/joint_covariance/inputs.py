@@ -9,17 +9,16 @@ from anndata import AnnData
 from scipy import sparse
 
 from ..._compute.blocks import gene_blocks
+from ..._data.decorator import Params
 from ..._data.inputs.binned_values import pooled_values
 from ..._data.inputs.counts import find_counts
 from ..._data.inputs.depth_terms import with_depth_terms
 from ..._data.inputs.expression import Expression
-from ..._data.inputs.normalization import AS_STORED
 from ..._data.inputs.size_factors import Depth
-from ..._runtime.memory import check_memory
+from ..._data.study.true_counts import AS_STORED
 from ..._runtime.messages import NothingToModelError, info, quote, warn
 from ..._stats.linalg import orthonormal_basis
 from ...vecchia.conjugate.posterior import PRIOR_SHAPE
-from ..arguments import Params
 
 #: With fewer locations for each gene than this, the prior decides much of the answer.
 _LOCATIONS_PER_GENE = 5
@@ -129,11 +128,6 @@ def joint_values(
     n, q = len(expression.locations), len(genes)
     if q < 2:
         raise ValueError("Covariance needs at least two genes that vary. Give more in `genes`.")
-    check_memory(
-        n * (5000 + 40 * q) + 300 * q * q,
-        f"The covariance of {q:,} genes and {n:,} locations",
-        "Choose fewer `genes`, or a part of the tissue.",
-    )
     free = n - len(expression.locations.sections) * (1 + expression.design.matrix.shape[1])
     if free <= q:
         raise ValueError(

@@ -3,15 +3,15 @@
 import numpy as np
 from anndata import AnnData
 
+from ..._data.decorator import Call, Params
 from ..._data.inputs.expression import Filters, read_expression
 from ..._data.neighbors import location_graph
 from ..._data.results.write import Slots
 from ..._data.study.read import read_study
-from ..._data.study.source import Source
-from ..._runtime.jobs import depend_on, execution
+from ..._runtime.limits import check_limits
+from ..._runtime.memory import check_memory
 from ...models.joint_covariance import Method, Settings, fit_joint
-from ..arguments import Params, schedule_of
-from ..costs import Size, check_joint, size_before_reading
+from ..arguments import schedule_of
 from ..gene_selection import choose_genes
 from .inputs import (
     common_genes,
@@ -26,26 +26,32 @@ from .results import joint_slots
 _MOST_GENES = 50
 
 
-def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | None) -> Slots:
+def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
     """Choose genes that the model can hold, and estimate their covariance."""
+    source, n_jobs = call.source, call.n_jobs
     schedule, least = schedule_of(params), params["min_fraction"]
-    check_joint(size_before_reading(adata, source, params), params, n_jobs)
     filters = Filters(0, params["min_location_counts"], 3, params["max_location_counts"])
     given = params | {"size_factors": params["size_factors"] or "total"}
     if is_published_input(adata, source.layer, params):
         given["transform"] = "none"
     study = read_study(adata, source, given["transform"])
     expression = read_expression(
-        adata, study, given, filters, keep_small_sections=True, n_jobs=n_jobs
+        adata, study, given, filters, keep_small_sections=True, execution=call
     )
     locations = expression.locations
     count = max(2, min(_MOST_GENES, len(locations) // 10))
     common = common_genes(expression, least, min(count, adata.n_vars))
-    genes = choose_genes(adata, expression, source, count, count, among=common, n_jobs=n_jobs)
+    genes = choose_genes(adata, expression, call, count, count, among=common)
     genes = without_rare(expression, genes, least, adata.var_names)
-    check_joint(Size(len(locations), len(genes)), params, n_jobs)
+    check_limits({"genes": len(genes)})
+    check_memory(
+        len(locations) * (1500 + 40 * len(genes) + 35 * params["n_neighbors"] ** 2)
+        + 300 * len(genes) ** 2,
+        f"The covariance of {len(genes):,} genes and {len(locations):,} locations",
+        "Choose fewer `genes`, lower `n_neighbors`, or take a part of the tissue.",
+    )
     graph, ranks = location_graph(adata, expression, params["n_neighbors"], n_jobs)
-    method, is_format_1 = _resumed(params["method"])
+    method, is_format_1 = _resumed(params["method"], call)
     sizes = None
     if params["size_factors"] is None and expression.transform != "log":
         expression = without_closure(expression, genes)
@@ -56,16 +62,16 @@ def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | 
     values, coords = values[graph.order], locations.coords[graph.order]
     sizes = None if sizes is None else sizes[graph.order]
     fit = fit_joint(
-        values, coords, sizes, locations.sections, graph, ranks, settings, schedule, n_jobs
+        values, coords, sizes, locations.sections, graph, ranks, settings, schedule, call
     )
     values = values[np.argsort(graph.order)]
     params = params | expression.params | {"equalize": fit.was_equalized, "method": method}
     return joint_slots(adata, key, params, expression, genes, values, fit, n_jobs)
 
 
-def _resumed(method: Method | None) -> tuple[Method, bool]:
+def _resumed(method: Method | None, call: Call) -> tuple[Method, bool]:
     """Go on with the chains that a checkpoint holds, and say whether they are of format 1."""
-    checkpoint = execution().checkpoint
+    checkpoint = call.checkpoint
     if checkpoint and method != "fast":
         # Those of format 1 name no method, and must keep the values that they began with.
         if checkpoint.goes_on_with():
@@ -73,5 +79,5 @@ def _resumed(method: Method | None) -> tuple[Method, bool]:
         if checkpoint.goes_on_with("mcmc"):
             method = "mcmc"
     method = method or "fast"
-    depend_on(method)
+    call.depend_on(method)
     return method, False

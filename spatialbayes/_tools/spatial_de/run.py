@@ -5,14 +5,13 @@ from typing import Literal
 import numpy as np
 from anndata import AnnData
 
+from ..._data.decorator import Call, Params
 from ..._data.inputs.expression import Expression, Filters, read_expression
 from ..._data.results.write import Slots, record
 from ..._data.study.read import read_study
-from ..._data.study.source import Source
 from ..._runtime.messages import info
 from ..._stats.pvalues import adjust_pvalues
 from ...models.spatial_de import build_model
-from ..arguments import Params
 from ..calibration import calibration_entries, tell_calibration
 from ..gene_selection import score_stamp
 from .rare_genes import sparse_scan
@@ -23,13 +22,14 @@ from .scan import analyze_total_counts, model_sections, scan_genes
 _EXACT_SECTION, _EXACT_TOTAL, _EXACT_LIMIT = 1000, 5000, 10_000
 
 
-def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | None) -> Slots:
+def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
     """Test and fit the genes, and check the test's calibration on this tissue."""
+    source, n_jobs = call.source, call.n_jobs
     study = read_study(adata, source, params["transform"])
     chosen, seed = study.genes, params["rng"]
     least = params["min_gene_counts"], params["min_location_counts"], params["min_locations"]
     expression = read_expression(
-        adata, study, params, Filters(*least), within_sections=True, n_jobs=n_jobs
+        adata, study, params, Filters(*least), within_sections=True, execution=call
     ).for_testing()
     sections, by_score = model_sections(expression), params["test"] == "score"
     method = _choose_method(params["method"], [len(section.coords) for section in sections])
@@ -40,7 +40,7 @@ def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | 
     )
     sparse = sparse_scan(expression, model, chosen, n_jobs)
     table, shuffled = scan_genes(
-        expression, model, chosen, sparse=sparse, fit=True, seed=seed, n_jobs=n_jobs
+        expression, model, chosen, sparse=sparse, fit=True, seed=seed, execution=call
     )
     tested = chosen[table["status"] == "ok"]
     calibration = calibration_entries(adata, expression, model, tested, seed, n_jobs, sparse)

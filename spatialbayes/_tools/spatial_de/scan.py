@@ -8,7 +8,7 @@ import pandas as pd
 from ..._compute.blocks import empty_block, gene_blocks
 from ..._data.inputs.expression import CONSTANT, OK, STATUSES, Expression
 from ..._data.inputs.gene_blocks import map_gene_blocks
-from ..._runtime.jobs import execution
+from ..._runtime.jobs import Execution
 from ..._stats.linalg import orthonormal_basis
 from ..._stats.normalization.nb_residuals import DEPTH_FLOOR
 from ..._stats.pvalues import adjust_pvalues
@@ -51,7 +51,7 @@ def scan_genes(
     sparse: SparseScan | None,
     fit: bool,
     seed: int | None,
-    n_jobs: int | None,
+    execution: Execution,
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Return a row for each gene and, given a seed, some genes' log p-values after shuffling."""
     n, expression = len(expression.locations), replace(expression, compress=True)
@@ -63,7 +63,7 @@ def scan_genes(
             rng.shuffle(shuffle[section])
         n_controls = int(np.ceil(np.clip(_CONTROL_VALUES / n, *_CONTROL_GENES) / spans[0].stop))
         controls = np.hstack([genes[spans[k]] for k in rng.permutation(len(spans))[:n_controls]])
-    blocks, checkpoint = [genes[span] for span in spans], execution().checkpoint
+    blocks, checkpoint = [genes[span] for span in spans], execution.checkpoint
     # A checkpoint that began with dense blocks of all genes goes on with them.
     resumed = checkpoint is not None and checkpoint.goes_on_with(SCAN_LABEL, *blocks)
     rare = genes[:0]
@@ -73,7 +73,7 @@ def scan_genes(
         blocks = [common[span] for span in gene_blocks(n, len(common))]
         blocks += sparse_blocks(expression, rare)
     work = _Scan(model, sparse, rare, shuffle, controls, fit)
-    found = map_gene_blocks(work, expression, blocks, label=SCAN_LABEL, n_jobs=n_jobs)
+    found = map_gene_blocks(work, expression, blocks, label=SCAN_LABEL, execution=execution)
     rows, shuffled = zip(*found, strict=True)
     status, *values = np.hstack(rows)[:, pd.Index(np.hstack(blocks)).get_indexer(genes)]
     table = result_table(*np.where(status == OK, values, np.nan))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ..._data.decorator import Params
 from ..._data.inputs.expression import Expression
 from ..._data.results.draws import independent_entries, sampler_entries
 from ..._data.results.read import read_result
@@ -15,7 +16,6 @@ from ..._data.results.write import Slots, by_gene, by_location, record
 from ..._runtime.messages import warn
 from ...models.spatial_factors import FactorFit, residual_quantiles
 from ...vecchia.latent.data import LatentFieldData
-from ..arguments import Params
 
 TOOL = "tl.spatial_factors"
 _DIMENSIONS = {
@@ -142,7 +142,13 @@ class StoredFactors:
 
 def read_factors(adata: AnnData, key: str, *, to_build_on: bool = False) -> StoredFactors:
     """Return the stored draws, if they still describe `adata`."""
-    result = read_result(adata, key, TOOL, to_build_on=to_build_on)
+    read_result(adata, key, TOOL, to_build_on=to_build_on)
+    return stored_factors(adata, key)
+
+
+def stored_factors(adata: AnnData, key: str) -> StoredFactors:
+    """Return the draws of a result that has been checked."""
+    result = adata.uns[key]
     if f"{key}_snapshots" not in adata.obsm:
         raise KeyError(f"`adata.obsm['{key}_snapshots']` has been removed. Run `sb.{TOOL}` again.")
     loadings = np.asarray(result["loading_snapshots"])

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from ..._data.decorator import Call, Params
 from ..._data.inputs.expression import read_expression
 from ..._data.inputs.sparse_values import latent_field_data
 from ..._data.results.write import Slots
 from ..._data.study.read import read_study
-from ..._data.study.source import Source
-from ..._runtime.jobs import depend_on, execution
+from ..._runtime.memory import check_memory
 from ..._runtime.messages import info, warn
 from ...models.spatial_factors import (
     MatrixNormal,
@@ -21,13 +21,14 @@ from ...models.spatial_factors import (
     choose_start,
     fit_factors,
 )
-from ..arguments import Params, schedule_of
-from ..costs import check_factors
+from ..arguments import schedule_of
 from ..gene_selection import choose_genes, genes_between_sections
 from .fold_changes import fold_change_response, with_exposure
 from .results import Fitted, factor_slots
 
 _FEWEST_GENES, _MOST_GENES = 50, 1000
+#: What the traces of one factor take.
+_BYTES_PER_DRAW = 2000
 _NO_PATTERN_WITHIN = (
     "No section has a pattern of its own, so nothing tells a batch from a difference in tissue. "
     "All differences between sections are taken as tissue; if they are batches, pass "
@@ -35,15 +36,18 @@ _NO_PATTERN_WITHIN = (
 )
 
 
-def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | None) -> Slots:
+def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
     """Fit the factors of the spatial genes."""
+    source, n_jobs = call.source, call.n_jobs
     schedule, settings = schedule_of(params), _settings(params)
-    check_factors(adata, params, n_jobs)
     study = read_study(adata, source, params["transform"])
-    expression = read_expression(adata, study, params, keep_small_sections=True, n_jobs=n_jobs)
+    expression = read_expression(adata, study, params, keep_small_sections=True, execution=call)
     fewest = max(_FEWEST_GENES, 2 * ((settings.n_factors or 0) + (settings.n_nonspatial or 0)))
-    genes = choose_genes(adata, expression, source, fewest, _MOST_GENES, n_jobs=n_jobs)
-    method, settings = _resumed(params["method"], settings)
+    genes = choose_genes(adata, expression, call, fewest, _MOST_GENES)
+    n_draws, n_factors = schedule.n_draws * schedule.n_chains, settings.n_factors or 1
+    job = f"Keeping {n_draws:,} draws of the factors"
+    check_memory(_BYTES_PER_DRAW * n_draws * n_factors, job, "Lower `n_draws` or `n_chains`.")
+    method, settings = _resumed(params["method"], settings, call)
     treatment = params["section_means"] or ("batch" if _defines_intercepts(settings) else "auto")
     several, guesses = len(expression.locations.sections) > 1, dict(expression.guesses)
 
@@ -69,7 +73,7 @@ def run(adata: AnnData, source: Source, params: Params, key: str, n_jobs: int | 
     if several and treatment == "auto":
         own = np.sqrt(problem.least_squares[1])
         batch_scales = own if response.by_gene is None else response.by_gene
-    fit = fit_factors(model, settings, method, schedule, batch_scales, n_jobs)
+    fit = fit_factors(model, settings, method, schedule, batch_scales, call)
     del model, start
     info(f"{len(fit.ranges)} spatial and {fit.n_nonspatial} other factors of {len(genes)} genes")
     if fit.sections:
@@ -118,9 +122,9 @@ def _chosen(settings: Settings) -> Params:
     }
 
 
-def _resumed(method: Method | None, settings: Settings) -> tuple[Method, Settings]:
+def _resumed(method: Method | None, settings: Settings, call: Call) -> tuple[Method, Settings]:
     """Go on with the chains that a checkpoint holds, unless another method was asked for."""
-    checkpoint = execution().checkpoint
+    checkpoint = call.checkpoint
     if checkpoint and method != "variational":
         # Those of format 1 name no method, and are of the paper's sampler whatever the preset.
         if checkpoint.goes_on_with():
@@ -128,7 +132,7 @@ def _resumed(method: Method | None, settings: Settings) -> tuple[Method, Setting
         if checkpoint.goes_on_with("mcmc"):
             method = "mcmc"
     method = method or "variational"
-    depend_on(method)
+    call.depend_on(method)
     return method, settings
 
 

@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from ..._compute.blocks import as_block
 from ..._compute.simd import LANES
-from ..._runtime.jobs import Job
+from ..._runtime.jobs import Execution, Job
 from ..._runtime.threads import run_tasks, spans
 from ...vecchia.conjugate.rank_one import MovingPosterior
 from .initialize import first_labels, split_labels
@@ -160,10 +160,17 @@ def _polished(genes: Genes, modules: list[Module], n_jobs: int | None) -> list[M
 
 
 def fit_modules(
-    genes: Genes, count: int | None, *, n_starts: int, max_iter: int, seed: int, n_jobs: int | None
+    genes: Genes,
+    count: int | None,
+    *,
+    n_starts: int,
+    max_iter: int,
+    seed: int,
+    execution: Execution,
 ) -> Mixture:
     """Fit `count` modules, or add modules for as long as the score rises."""
-    em_job: Job = Job(partial(_run_em, genes, max_iter, n_jobs), n_jobs)
+    n_jobs = execution.n_jobs
+    em_job: Job = Job(partial(_run_em, genes, max_iter, n_jobs), execution)
 
     def fit(size: int, starts: range, fewer: list[Module]) -> list[Module]:
         return _polished(genes, _best_of_starts(genes, size, starts, fewer, seed, em_job), n_jobs)

@@ -8,6 +8,7 @@ from scipy import optimize
 from scipy.special import gammaln
 
 from ..._compute.blocks import as_block
+from ..._runtime.jobs import Execution
 from ..._runtime.threads import run_tasks
 from ..._stats.mcmc import Posterior, Schedule, run_chains
 from ...vecchia import Factor, NeighborGraph
@@ -54,14 +55,14 @@ def fit_joint(
     ranks: np.ndarray,
     settings: Settings,
     schedule: Schedule,
-    n_jobs: int | None,
+    execution: Execution,
 ) -> JointFit:
     """Sample, given rows in the graph's order and their `ranks` in the maximin order.
 
     `sizes` are terms of the cells' size, which links no genes; the first is its logarithm.
     """
     dimensions = int(np.count_nonzero(np.ptp(coords, axis=0)))
-    regressions = Regressions(graph, ranks, dimensions)
+    regressions, n_jobs = Regressions(graph, ranks, dimensions), execution.n_jobs
     differ = settings.equalize and genes_differ(values, graph.neighbors)
 
     def prepared(filtered: bool) -> np.ndarray:
@@ -79,7 +80,7 @@ def fit_joint(
     if settings.method == "fast":
         posterior, sweeps, settled = average_until_settled(sampler, schedule.seed, n_jobs)
     else:
-        posterior = run_chains(sampler, schedule, n_jobs=n_jobs)
+        posterior = run_chains(sampler, schedule, execution=execution)
         sweeps, settled = schedule.n_warmup + schedule.thin * schedule.n_draws, False
     factor = Factor(graph, weights if differ else posterior.means["factor"], n_jobs)
     return JointFit(

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ..._runtime.jobs import Job
+from ..._runtime.jobs import Execution, Job
 from ..._runtime.threads import run_tasks
 from .clustering import Clustering, Shifted
 
@@ -42,13 +42,13 @@ def _member(
 
 
 def ensemble_probabilities(
-    whole: Clustering, n_domains: int, seed: int, n_jobs: int | None
+    whole: Clustering, n_domains: int, seed: int, execution: Execution
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each location's probabilities, and the sections' mean shifts."""
     fewest = _START_LOCATIONS_PER_DOMAIN * n_domains
     sample = whole.thinned(max(_FIT_LOCATIONS, 4 * fewest))
     small = sample.thinned(max(_START_LOCATIONS, fewest))
-    members = Job(partial(_member, small, sample, n_domains, seed), n_jobs).map(range(_MEMBERS))
+    members = Job(partial(_member, small, sample, n_domains, seed), execution).map(range(_MEMBERS))
     orders = match_labels([member.fit.memberships[:, :n_domains] for member in members])
     mixture = whole.mixture(n_domains)
 
@@ -65,7 +65,7 @@ def ensemble_probabilities(
                 ]
         return total
 
-    mean = np.add(*run_tasks(summed, range(2), n_jobs=n_jobs)) / _MEMBERS
+    mean = np.add(*run_tasks(summed, range(2), n_jobs=execution.n_jobs)) / _MEMBERS
     probabilities = mean**_SHARPENING
     probabilities /= probabilities.sum(axis=1, keepdims=True)
     return probabilities, np.mean([member.shifts for member in members], axis=0)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._runtime.jobs import Execution
 from .clustering import Clustering, Settings
 from .ensemble import ensemble_probabilities
 from .hierarchy import nested_labels
@@ -23,17 +24,17 @@ class Domains(NamedTuple):
 
 
 def fit_domains(
-    tissue: Tissue, n_domains: int | None, settings: Settings, seed: int, n_jobs: int | None
+    tissue: Tissue, n_domains: int | None, settings: Settings, seed: int, execution: Execution
 ) -> Domains:
     """Divide a prepared tissue."""
     whole, number = Clustering(tissue, settings, int(tissue.codes.max()) + 1), None
     if n_domains is None:
-        number = choose_number(whole, seed, n_jobs)
+        number = choose_number(whole, seed, execution)
         n_domains = number.chosen
     fit = ensemble_probabilities if settings.ensemble else plain_probabilities
     found, shifts = np.ones((len(tissue), 1)), whole.no_shifts
     if n_domains > 1:
-        found, shifts = fit(whole, n_domains, seed, n_jobs)
+        found, shifts = fit(whole, n_domains, seed, execution)
     found = _with_every_domain(found.astype(np.float64)) if settings.ensemble else found
     sizes = np.bincount(found.argmax(axis=1), minlength=n_domains)
     kept = found[:, np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]].astype(np.float64)

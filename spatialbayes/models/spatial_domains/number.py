@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from ..._runtime.jobs import Job
+from ..._runtime.jobs import Execution, Job
 from .clustering import Clustering
 from .ensemble import best_start
 
@@ -33,11 +33,11 @@ class Number(NamedTuple):
     probabilities: np.ndarray
 
 
-def choose_number(whole: Clustering, seed: int, n_jobs: int | None) -> Number:
+def choose_number(whole: Clustering, seed: int, execution: Execution) -> Number:
     """Let posterior draws vote, and choose among their numbers by the mean gain."""
     sample, cost = whole.thinned(_LOCATIONS), _COST if whole.settings.ensemble else _PLAIN_COST
     most = max(1, min(MOST_DOMAINS, len(sample.tissue) // 10))
-    gains = np.array(Job(partial(_survey, sample, most, cost, seed), n_jobs).map(range(_VOTERS)))
+    gains = np.array(Job(partial(_survey, sample, most, cost, seed), execution).map(range(_VOTERS)))
     added = np.arange(most)
     votes, supported = (
         np.argmax(gains - cost * added, axis=1),
@@ -45,7 +45,7 @@ def choose_number(whole: Clustering, seed: int, n_jobs: int | None) -> Number:
     )
     if not supported[votes > 0].all():
         count = min(most, _SURROGATE_DOMAINS)
-        chance = _chance_gains(sample, count, seed, n_jobs)
+        chance = _chance_gains(sample, count, seed, execution)
         supported |= np.any(gains[:, :count] > chance + _GAIN_OVER_CHANCE * added[:count], axis=1)
     shares = np.bincount(votes * supported) / _VOTERS
     if shares[0] >= 0.5:
@@ -72,7 +72,7 @@ def _survey(sample: Clustering, most: int, cost: float, seed: int, voter: int) -
     return found - found[0]
 
 
-def _chance_gains(sample: Clustering, count: int, seed: int, n_jobs: int | None) -> np.ndarray:
+def _chance_gains(sample: Clustering, count: int, seed: int, execution: Execution) -> np.ndarray:
     """Return the mean gains in Gaussian fields with the embedding's own spectrum.
 
     They come from random signs on the graph's eigenvectors (Wagner and Dray 2015).
@@ -80,7 +80,7 @@ def _chance_gains(sample: Clustering, count: int, seed: int, n_jobs: int | None)
     weights = sample.tissue.neighbors.toarray()
     vectors = np.linalg.eigh(np.diag(weights.sum(axis=1)) - weights)[1]
     surrogate = partial(_surrogate_gains, sample, vectors, count, seed)
-    return np.mean(Job(surrogate, n_jobs).map(range(_VOTERS)), axis=0)
+    return np.mean(Job(surrogate, execution).map(range(_VOTERS)), axis=0)
 
 
 def _surrogate_gains(

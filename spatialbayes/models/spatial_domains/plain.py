@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._runtime.jobs import Job
+from ..._runtime.jobs import Execution, Job
 from ..._runtime.threads import run_tasks
 from .clustering import Clustering, Shifted
 from .ensemble import best_start
@@ -19,14 +19,14 @@ def _start(sample: Clustering, n_domains: int, seed: int, index: int) -> Shifted
 
 
 def plain_probabilities(
-    whole: Clustering, n_domains: int, seed: int, n_jobs: int | None
+    whole: Clustering, n_domains: int, seed: int, execution: Execution
 ) -> tuple[np.ndarray, np.ndarray]:
     """Run EM briefly from many starts, and to the end from the best quarter."""
     sample = whole.thinned(max(_START_LOCATIONS, 10 * n_domains))
-    starts = Job(partial(_start, sample, n_domains, seed), n_jobs).map(range(_STARTS))
+    starts = Job(partial(_start, sample, n_domains, seed), execution).map(range(_STARTS))
     starts = sorted(starts, key=lambda start: start.fit.score)[-_STARTS // 4 :]
     finish = partial(sample.finish, sample.drawn(None), iterations=_SAMPLE_STEPS)
-    best = max(run_tasks(finish, starts, n_jobs=n_jobs), key=lambda end: end.fit.score)
+    best = max(run_tasks(finish, starts, n_jobs=execution.n_jobs), key=lambda end: end.fit.score)
     fit, shifts = best if sample is whole else whole.finish(whole.drawn(None), best, _FINAL_STEPS)
     mixture, count = whole.mixture(n_domains), len(whole.tissue.errors)
     if not count:
@@ -45,4 +45,4 @@ def plain_probabilities(
             total += memberships
         return total[:, :n_domains]
 
-    return np.add(*run_tasks(summed, range(2), n_jobs=n_jobs)) / count, shifts
+    return np.add(*run_tasks(summed, range(2), n_jobs=execution.n_jobs)) / count, shifts

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..._runtime.jobs import execution
+from ..._runtime.jobs import Execution
 from ..._stats.mcmc import Posterior, Schedule, run_chains
 from ...vecchia import Kernel
 from ...vecchia.geometry.coordinates import extent
@@ -107,7 +107,7 @@ def fit_factors(
     method: Method,
     schedule: Schedule,
     batch_scales: np.ndarray | None,
-    n_jobs: int | None,
+    execution: Execution,
 ) -> FactorFit:
     """Run EM or the chains.
 
@@ -117,12 +117,12 @@ def fit_factors(
     n_snapshots = int(np.clip(_SNAPSHOT_VALUES / (len(problem.observed) * k), *_SNAPSHOTS))
     try:
         if method == "mcmc":
-            sampler = build_sampler(model, settings, n_jobs)
-            posterior = run_chains(sampler, schedule, n_snapshots=n_snapshots, n_jobs=n_jobs)
+            sampler = build_sampler(model, settings, execution.n_jobs)
+            posterior = run_chains(sampler, schedule, n_snapshots=n_snapshots, execution=execution)
         else:
-            em = ExpectationMaximization(model, n_jobs)
-            estimate = em.run(settings.anchored, execution().checkpoint)
-            posterior = variational_posterior(em, estimate, schedule, n_snapshots)
+            em = ExpectationMaximization(model, execution.n_jobs)
+            estimate = em.run(settings.anchored, execution.checkpoint)
+            posterior = variational_posterior(em, estimate, schedule, n_snapshots, execution)
             steps = estimate.iterations, bool(estimate.converged)
     except (SolverError, np.linalg.LinAlgError) as error:
         raise RuntimeError(

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from ..._compute.sparse_low_rank import cross
-from ..._runtime.jobs import Job
+from ..._runtime.jobs import Execution, Job
 from ..._stats.mcmc import Posterior, Schedule
 from ...vecchia.latent.solver import FieldPrior
 from .em import Estimate, ExpectationMaximization
@@ -16,7 +16,11 @@ _SOLVER_TOLERANCE = 2e-2
 
 
 def variational_posterior(
-    em: ExpectationMaximization, estimate: Estimate, schedule: Schedule, n_snapshots: int
+    em: ExpectationMaximization,
+    estimate: Estimate,
+    schedule: Schedule,
+    n_snapshots: int,
+    execution: Execution,
 ) -> Posterior:
     """Draw F from its Gaussian conditional, and the genes' parameters around their means."""
     model, problem, k = em.model, em.model.problem, em.model.initial.n_spatial
@@ -29,7 +33,9 @@ def variational_posterior(
     estimate = estimate._replace(solutions=[])
     del factors
     rng, back = np.random.default_rng([schedule.seed, 0, 3]), conditional.turn.T @ whitening[:k, :k]
-    errors, shifts = _factor_errors(em, estimate, conditional, back, schedule.seed, n_snapshots)
+    errors, shifts = _factor_errors(
+        em, estimate, conditional, back, schedule.seed, n_snapshots, execution
+    )
     factor_variances = _pooled_variances(errors)
     errors -= errors.mean(axis=0)
     errors *= np.float32(np.sqrt(n_snapshots / (n_snapshots - 1)))
@@ -95,6 +101,7 @@ def _factor_errors(
     back: np.ndarray,
     seed: int,
     count: int,
+    execution: Execution,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return draws of F's error, and the covariance of what covariates trade with F·turn.
 
@@ -104,7 +111,7 @@ def _factor_errors(
     shifts, response = em.confounding(at)
     model, seeds = em.model, [[seed, index] for index in range(count)]
     system = model.prior, conditional.precision, problem.observed, em.take_preconditioner(at)
-    turned = Job(partial(_draw_error, *system), em.n_jobs).map(seeds, label="Drawing")
+    turned = Job(partial(_draw_error, *system), execution).map(seeds, label="Drawing")
     del system
     errors = np.empty((count, *turned[0].shape), np.float32)
     rng = np.random.default_rng([seed, 0, 1])

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ...._compute.simd import LANES
+from ...._runtime.jobs import Execution
 from ...._stats.mcmc import Draw, Schedule, run_chains
 from ..laplace.posterior import GeneSummary, Laplace, spread_within
 from ..likelihood import Fit
@@ -171,7 +172,7 @@ def sample_block(
     target, tissue = build_target(laplace, basis, genes), laplace.tissue
     sampler = BoostSampler(target, tissue.length_scales, np.zeros(len(genes)), zero_prior, denoise)
     sampler = sampler.balanced(np.random.default_rng([schedule.seed]))
-    posterior = run_chains(sampler, schedule, n_jobs=n_jobs, label=None)
+    posterior = run_chains(sampler, schedule, execution=Execution(n_jobs), label=None)
     spatial, means = posterior.traces["spatial"], posterior.means
     sides = np.array([~spatial, spatial])
     shares = sides.mean(axis=(1, 2))
