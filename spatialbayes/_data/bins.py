@@ -12,7 +12,7 @@ UNIT = "spatial_unit_um"
 def joined_names(keys: Sequence[np.ndarray]) -> pd.Index:
     """Name locations by their keys, such as a section, and a bin's column and row."""
     parts = zip(*(key.tolist() for key in keys), strict=True)
-    return pd.Index(["_".join(map(str, own)) for own in parts], dtype=object)
+    return pd.Index(["_".join(map(str, part)) for part in parts], dtype=object)
 
 
 def bin_centers(indices: Sequence[np.ndarray], size: float) -> np.ndarray:

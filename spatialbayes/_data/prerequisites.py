@@ -53,8 +53,8 @@ def with_prerequisite(
     }
     for name, frame in (("obs", work.obs), ("var", work.var)):
         old = getattr(adata, name)
-        own = [c for c in frame if c not in old or not frame[c].equals(old[c])]
-        gained[name] = {column: frame[column].array for column in own}
+        changed = [c for c in frame if c not in old or not frame[c].equals(old[c])]
+        gained[name] = {column: frame[column].array for column in changed}
     return work, gained
 
 

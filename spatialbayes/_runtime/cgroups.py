@@ -37,22 +37,22 @@ def _unescaped(field: str) -> str:
 @cache
 def _groups(proc: Path, controller: str) -> list[Path]:
     """Return the folders of the process's group and its ancestors, all of whose limits hold."""
-    own = {}
+    memberships = {}
     for line in _lines(proc / "cgroup"):
         _, names, path = line.split(":", 2)
         if not names or controller in names.split(","):
-            own["cgroup" if names else "cgroup2"] = PurePosixPath(path)
-    found = []
+            memberships["cgroup" if names else "cgroup2"] = PurePosixPath(path)
+    folders = []
     for line in _lines(proc / "mountinfo"):
         mount, _, system = line.partition(" - ")
         kind, options = system.split(" ")[0], system.split(" ")[-1].split(",")
-        if kind in own and (kind == "cgroup2" or controller in options):
+        if kind in memberships and (kind == "cgroup2" or controller in options):
             root, folder = map(_unescaped, mount.split(" ")[3:5])
             # A container mounts only its own part of the tree, and may not know that part's name.
-            inside = own[kind].is_relative_to(root) and ".." not in own[kind].parts
-            below = own[kind].relative_to(root) if inside else PurePosixPath()
-            found += [Path(folder, part) for part in (below, *below.parents)]
-    return found
+            inside = memberships[kind].is_relative_to(root) and ".." not in memberships[kind].parts
+            below = memberships[kind].relative_to(root) if inside else PurePosixPath()
+            folders += [Path(folder, part) for part in (below, *below.parents)]
+    return folders
 
 
 def _numbers(*paths: Path) -> list[int]:

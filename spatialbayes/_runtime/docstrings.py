@@ -31,12 +31,12 @@ library_key
     The column of `obs` that names each location's section. No neighbour crosses two sections.
 transform
     ``"auto"`` gives counts ``"pearson"`` residuals, or the published preset's transform. Values
-    with no counts behind them get ``"regress"``, which removes a smooth function of depth, if
-    their depth is known. ``"none"`` takes the values as they are. ``"anscombe"`` stabilises the
-    variance, ``"log"`` is log(1 + count) at the median depth, and ``"deviance"`` gives deviance
+    with no counts behind them get ``"regress"``, which removes a smooth function of the total
+    count, if that is known. ``"none"`` takes the values as they are. ``"anscombe"`` stabilises the
+    variance, ``"log"`` is log(1 + count) at the median total, and ``"deviance"`` gives deviance
     residuals.
 size_factors
-    Each location's depth: its ``"total"`` count (default), a ``"robust"`` total without the
+    Each location's size: its ``"total"`` count (default), a ``"robust"`` total without the
     spatial genes, ``"none"``, or a column of `obs`.
 rng
     The seed: a whole number or a NumPy generator.

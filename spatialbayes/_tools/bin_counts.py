@@ -61,8 +61,8 @@ def run(adata: AnnData, size: float, source: Source) -> AnnData:
     obs.index = joined_names([*sections, *indices])
     binned = AnnData(_sums(reading, bins, len(obs)), obs, _genes(adata, reading), uns=uns)
     binned.obsm["spatial"] = bin_centers(indices, size)
-    found = {"layer": reading.slot.layer, "values": reading.kind, "guesses": guesses or None}
-    params = {"size": size} | geometry.params | found
+    values = {"layer": reading.slot.layer, "values": reading.kind, "guesses": guesses or None}
+    params = {"size": size} | geometry.params | values
     binned.uns["bin_counts"] = record(binned, "pp.bin_counts", params)
     info(f"summed {len(places):,} locations into {binned.n_obs:,} bins")
     return binned
@@ -92,11 +92,11 @@ def _sums(reading: Reading, bins: np.ndarray, n_bins: int) -> sparse.csr_matrix:
     genes = reading.slot.as_columns(np.arange(values.shape[1]))
     for piece, first_row, first_gene in rectangles(values):
         entries = piece.tocoo()
-        own = bins[first_row:][entries.row]
-        kept = own >= 0
+        targets = bins[first_row:][entries.row]
+        kept = targets >= 0
         if (entries.data[kept] < 0).any():
             raise _no_counts(reading)
-        sums.add(own[kept], genes[first_gene:][entries.col[kept]], entries.data[kept])
+        sums.add(targets[kept], genes[first_gene:][entries.col[kept]], entries.data[kept])
     return narrowed(sums.pop((n_bins, len(genes))))
 
 
@@ -124,7 +124,9 @@ def _section_annotations(adata: AnnData, places: Locations, codes: np.ndarray) -
         labels = pd.factorize(column)[0]
         return np.array_equal(labels[places.rows], labels[first][places.codes])
 
-    kept = [n for n, own in adata.obs.items() if not is_tool_metadata(str(n)) and is_constant(own)]
+    kept = [
+        n for n, column in adata.obs.items() if not is_tool_metadata(str(n)) and is_constant(column)
+    ]
     return adata.obs[kept].iloc[first[codes]].reset_index(drop=True)
 
 

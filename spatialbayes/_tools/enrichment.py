@@ -30,8 +30,10 @@ def run(
     if gene_symbols is not None and gene_symbols not in adata.var:
         raise KeyError(f"`gene_symbols` must be one of {quote(adata.var.columns, 12)}.")
     symbols = np.array(adata.var_names if gene_symbols is None else adata.var[gene_symbols], str)
-    members = {name: found[universe[found]] for name, found in _matched(sets, symbols).items()}
-    unmatched = [name for name, found in members.items() if not len(found)]
+    members = {
+        name: positions[universe[positions]] for name, positions in _matched(sets, symbols).items()
+    }
+    unmatched = [name for name, positions in members.items() if not len(positions)]
     if len(unmatched) == len(sets):
         raise ValueError(
             f"No gene of the sets ({quote(sorted(set().union(*sets.values())), 3)}) is among the "
@@ -46,11 +48,11 @@ def run(
         )
 
     rows = [
-        (group, name, len(shared), mask.sum(), len(found), ", ".join(symbols[shared]))
+        (group, name, len(shared), mask.sum(), len(positions), ", ".join(symbols[shared]))
         for group, mask in groups.items()
-        for name, found in members.items()
-        if len(found)
-        for shared in [found[mask[found]]]
+        for name, positions in members.items()
+        if len(positions)
+        for shared in [positions[mask[positions]]]
     ]
     table = _fisher_tests(rows, int(universe.sum()), params["alternative"])
     column = groupby if isinstance(groupby, str) else None
@@ -109,11 +111,11 @@ def _matched(sets: dict[str, set[str]], symbols: np.ndarray) -> dict[str, np.nda
         g for genes in sets.values() for g in genes if g not in exact and g.lower() in folded
     }:
         info(f"matched {len(recased)} genes in another letter case")
-    found = {
+    matches = {
         name: [p for g in genes for p in exact.get(g, folded.get(g.lower(), ()))]
         for name, genes in sets.items()
     }
-    return {name: np.unique(positions).astype(int) for name, positions in found.items()}
+    return {name: np.unique(positions).astype(int) for name, positions in matches.items()}
 
 
 def _fisher_tests(rows: list[tuple], n: int, alternative: str) -> pd.DataFrame:

@@ -30,8 +30,8 @@ def simulate_cohort(
     """Simulate counts of control and treated patients, in round sections of three regions.
 
     Patients differ in the level of each gene, with heavy tails, and in its profile across the
-    regions, its spatial variance and its correlations. Sections differ in size and depth. The
-    treatment doubles or halves some genes: half of them everywhere, and half in the core.
+    regions, its spatial variance and its correlations. Sections differ in size and total counts.
+    The treatment doubles or halves some genes: half of them everywhere, and half in the core.
 
     Parameters
     ----------
@@ -82,12 +82,14 @@ def simulate_cohort(
     parts = {}
     for index, patient in enumerate(numbered("patient", 2 * n_replicates)):
         is_treated = index >= n_replicates
-        own = levels + is_treated * planted + spreads * rng.standard_t(5, n_genes)
-        own += spreads / 2 * rng.standard_normal(own.shape)
+        patient_levels = levels + is_treated * planted + spreads * rng.standard_t(5, n_genes)
+        patient_levels += spreads / 2 * rng.standard_normal(patient_levels.shape)
         scaled, borders = loadings * rng.lognormal(0, 0.15, loadings.shape), rng.normal(0, 0.15, 2)
         for number in range(n_sections):
             size = round(n_locations * rng.uniform(0.7, 1.3))
-            part = parts[f"{patient}_{number}"] = _section(size, own, scaled, borders, rng)
+            part = parts[f"{patient}_{number}"] = _section(
+                size, patient_levels, scaled, borders, rng
+            )
             part.obs["patient"], part.obs["condition"] = patient, ("control", "treated")[is_treated]
     adata = anndata.concat(parts, label="section")
     adata.obs = adata.obs.astype("category").set_axis(numbered("cell", adata.n_obs))

@@ -47,11 +47,11 @@ def simulate_layered_tissue(
     Genes are named after what they follow, and the first of a family is the strongest: a layer
     (``Outer1``, ``Upper1``, ``Lower1``, ``Inner1``), the ``Lesion``, a ``Gradient`` along the
     layers, a ``Patch``, or a cell type (``Neuron``, ``Glia``, ``Immune``, and ``Vessel``, which is
-    spread evenly). ``Flat`` genes follow nothing but depth, which is uneven. Some genes of a family
+    spread evenly). ``Flat`` genes follow only the total count, which is uneven. Some genes of a family
     are linked within each cell.
 
     The treatment shrinks the lesion, lowers two of its genes there, and changes the ``Induced`` and
-    ``Repressed`` genes everywhere. Animals differ in shape, depth and the level of every gene.
+    ``Repressed`` genes everywhere. Animals differ in shape, totals and the level of every gene.
 
     Parameters
     ----------
@@ -156,8 +156,8 @@ def _effects(anatomy: Anatomy, var: pd.DataFrame, folds: np.ndarray, treated: bo
     """Return what position, cell type and treatment add to the log level of each gene."""
     effects = np.zeros((len(anatomy.depth), len(var)))
     for family, signal in anatomy.signals.items():
-        own = (var["true_family"] == family).to_numpy()
-        effects[:, own] = np.outer(signal, np.log(folds[own]))
+        members = (var["true_family"] == family).to_numpy()
+        effects[:, members] = np.outer(signal, np.log(folds[members]))
     reached = (anatomy.domains == "lesion")[:, None] | ~var["true_lesion_only"].to_numpy()
     return effects + treated * reached * np.log(2) * var["true_log2_fold_change"].to_numpy()
 

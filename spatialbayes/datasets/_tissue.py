@@ -26,7 +26,7 @@ def simulate_tissue(
     """Simulate negative-binomial counts in an oval section, with cells about 10 units apart.
 
     Each spatial gene follows one of twelve smooth programmes, from two cells to a fifth of the
-    tissue in length scale. Depth varies over the tissue too, as a trap for uncalibrated tests.
+    tissue in length scale. Total counts vary too, as a trap for uncalibrated tests.
 
     Parameters
     ----------
@@ -35,7 +35,7 @@ def simulate_tissue(
     spatial_fraction
         The share of genes with a spatial pattern.
     mean_count
-        The mean count of the median gene at the mean depth.
+        The mean count of the median gene at the mean total count.
     dispersion
         φ in variance = mean + φ·mean².
     {rng}

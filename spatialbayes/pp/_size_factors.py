@@ -28,7 +28,7 @@ def size_factors(
     table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Estimate each location's sequencing depth.
+    """Estimate each location's size factor from its total count.
 
     Totals carry the patterns of strongly spatial genes, and dividing by them gives those to every
     other gene (composition bias). The robust method leaves out of the total the significantly

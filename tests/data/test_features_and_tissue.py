@@ -84,7 +84,7 @@ def test_antibodies_are_tested_on_their_own_depth(tissue):
     alone = make(adata[:, names].X.copy(), adata.obsm["spatial"])
     assert_same_table(de(adata, genes=names), de(alone))
     assert_same_table(de(adata[:, names]), de(alone))
-    with pytest.warns(sb.SpatialBayesWarning, match="depth of their own"):
+    with pytest.warns(sb.SpatialBayesWarning, match="totals of their own"):
         assert list(de(adata, genes=["gene01", "a"])["status"]) == ["ok", "other_modality"]
 
 

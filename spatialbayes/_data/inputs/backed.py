@@ -103,17 +103,19 @@ class OnDisk:
         """Yield the entries of some genes; -1 stands for a gene without any."""
         for _, first, indptr, offset in self.pieces:
             inside = (genes >= first) & (genes < first + len(indptr) - 1)
-            own = np.unique(genes[inside]) - first
-            if len(own):
-                breaks = np.flatnonzero(indptr[own[1:]] - indptr[own[:-1] + 1] > _GAP_ENTRIES)
-                starts, stops = own[np.r_[0, breaks + 1]], own[np.r_[breaks, -1]] + 1
-                own = np.concatenate(list(map(np.arange, starts, stops)))
+            columns = np.unique(genes[inside]) - first
+            if len(columns):
+                breaks = np.flatnonzero(
+                    indptr[columns[1:]] - indptr[columns[:-1] + 1] > _GAP_ENTRIES
+                )
+                starts, stops = columns[np.r_[0, breaks + 1]], columns[np.r_[breaks, -1]] + 1
+                columns = np.concatenate(list(map(np.arange, starts, stops)))
                 runs = indptr[starts], indptr[stops]
                 yield Part(
-                    np.r_[0, np.cumsum(indptr[own + 1] - indptr[own])].astype(np.int32),
+                    np.r_[0, np.cumsum(indptr[columns + 1] - indptr[columns])].astype(np.int32),
                     self._read(offset, np.int32, *runs),
                     self._read(offset + 4 * int(indptr[-1]), self.dtype, *runs),
-                    np.where(inside, np.searchsorted(own, genes - first), -1),
+                    np.where(inside, np.searchsorted(columns, genes - first), -1),
                 )
 
 
@@ -228,11 +230,11 @@ def streamed(stored: Any, *, named: bool, n_jobs: int | None = None) -> InMemory
         """Take turns at reading, and sort while others read."""
         while not failed.is_set():
             with reading:
-                found = waiting.pop() if waiting else next(pieces, None)
-            if found is None:
+                piece = waiting.pop() if waiting else next(pieces, None)
+            if piece is None:
                 return
             with _writing_scratch():
-                store.append(sparse.csc_array(found[0]), *found[1:])
+                store.append(sparse.csc_array(piece[0]), *piece[1:])
 
     with _writing_scratch():
         store = OnDisk(waiting[0][0].dtype, named=named)

@@ -90,29 +90,27 @@ class Reading:
     @property
     def note(self) -> str:
         """What was guessed, in words; nothing if there were plain counts where expected."""
-        name, found = self.slot.name, self.normalization
-        if found is None:
+        name, undone = self.slot.name, self.normalization
+        if undone is None:
             notes = {
                 COUNTS: f"{name} holds counts." * bool(self.reason),
                 FRACTIONAL: f"{name} holds fractions that behave as counts, and is read as such.",
                 OTHER: f"{name} holds values with no counts behind them.",
             }
             return f"{self.reason} {notes[self.kind]}".strip()
-        steps = ["scaled for each location"] + [str(found.link)] * (found.link.name != "linear")
-        steps += ["scaled for each gene"] * bool((found.scale != 1).any())
+        steps = ["scaled for each location"] + [str(undone.link)] * (undone.link.name != "linear")
+        steps += ["scaled for each gene"] * bool((undone.scale != 1).any())
         note = f"The counts were recovered from {name} by undoing its normalisation"
         note = f"{self.reason} {note} ({'; '.join(steps)}).".strip()
-        if np.isfinite(found.ceiling):
-            note += f" Values clipped at {found.ceiling:g} became the least count that fits."
+        if np.isfinite(undone.ceiling):
+            note += f" Values clipped at {undone.ceiling:g} became the least count that fits."
         return note
 
     @property
     def guesses(self) -> dict[str, str]:
         """That note and what was set aside, by topic, where there is something to say."""
         note = self.features.note
-        aside = (
-            f"Set aside as neither genes nor depth: {note}; `genes=` tests them." if note else ""
-        )
+        aside = note and f"Left out of the genes and total counts: {note}; `genes=` tests them."
         texts = {"noise": self.fault} if self.fault else {"counts": self.note}
         return {name: text for name, text in (texts | {"features": aside}).items() if text}
 
@@ -137,15 +135,21 @@ def identify(
     # Whole numbers with many zeros and hardly a one may be rounded counts per million.
     if whole and (signed or np.sum(values == 1) >= 0.01 * np.sum(values == 0) or as_stored):
         return reading
-    found = None if as_stored else find_normalization(stored, genes, _moments(slot))
-    if found is not None:
-        steps = _guess_steps(adata, found, stored, rows)
-        unscaled = found.link.name == "linear" and np.allclose(steps, 1) and not found.shift.any()
-        if not (unscaled and (found.scale == 1).all()) and not (
+    normalization = None if as_stored else find_normalization(stored, genes, _moments(slot))
+    if normalization is not None:
+        steps = _guess_steps(adata, normalization, stored, rows)
+        unscaled = (
+            normalization.link.name == "linear"
+            and np.allclose(steps, 1)
+            and not normalization.shift.any()
+        )
+        if not (unscaled and (normalization.scale == 1).all()) and not (
             whole and np.ptp(steps) == 0 < steps[0]
         ):
-            sample = slot.as_genes(found.undo(stored, steps[rows]).toarray())
-            return replace(reading, kind=RECOVERED, sample=sample, normalization=found, steps=steps)
+            sample = slot.as_genes(normalization.undo(stored, steps[rows]).toarray())
+            return replace(
+                reading, kind=RECOVERED, sample=sample, normalization=normalization, steps=steps
+            )
     if whole:
         return reading
     logged = "log1p" in adata.uns and slot.layer in (None, "X", "raw")
@@ -196,39 +200,39 @@ def find_counts(
     """Read the user's `layer`; without one, `X` or whichever matrix has the counts behind it."""
     if layer is not None or (adata.X is None and not slot_names(adata)):
         return identify(adata, read_slot(adata, layer), chosen, named)
-    own = None if adata.X is None else identify(adata, read_slot(adata, None), chosen, named)
-    if own is not None and own.kind == COUNTS:
-        return own
+    main = None if adata.X is None else identify(adata, read_slot(adata, None), chosen, named)
+    if main is not None and main.kind == COUNTS:
+        return main
     ranked = []
     for name in slot_names(adata):
         with suppress(TypeError, ValueError):  # a matrix that cannot be read is no candidate
             other = identify(adata, read_slot(adata, name), chosen, named)
-            if (rank := _rank(other, own, adata.n_vars)) is not None:
+            if (rank := _rank(other, main, adata.n_vars)) is not None:
                 ranked.append((rank, other))
     if ranked:
-        reason = "`adata.X` is empty." if own is None else "`adata.X` does not hold the counts."
+        reason = "`adata.X` is empty." if main is None else "`adata.X` does not hold the counts."
         return replace(max(ranked, key=lambda pair: pair[0])[1], reason=reason)
-    return own or identify(adata, read_slot(adata, None))
+    return main or identify(adata, read_slot(adata, None))
 
 
-def _rank(other: Reading, own: Reading | None, n_vars: int) -> tuple[float, ...] | None:
+def _rank(other: Reading, main: Reading | None, n_vars: int) -> tuple[float, ...] | None:
     """Rank a matrix as the source of `X`, or return None if `X` itself serves better."""
     theirs, usual = other.sample[:, :n_vars], bool(_USUAL_NAME.fullmatch(other.slot.layer or ""))
     # Depth is a total over all genes, and `.raw` keeps those that a selection has dropped.
     width, as_stored = other.sample.shape[1], other.kind != RECOVERED
     if other.kind == OTHER or not theirs.any():
         return None
-    if own is None:
+    if main is None:
         return width, as_stored, usual
-    genes = own.features.counted
-    ours, theirs = own.sample[:, genes], theirs[:, genes]
+    genes = main.features.counted
+    ours, theirs = main.sample[:, genes], theirs[:, genes]
     correlation = agreement(ours, theirs)
     is_source = correlation >= _NAMED_AGREEMENT and usual and as_stored
-    if own.kind == RECOVERED:
+    if main.kind == RECOVERED:
         same = np.isclose(ours, theirs, rtol=0.02)[(ours > 0) | (theirs > 0)].mean() > 0.9
-        better = as_stored or width > n_vars or np.isfinite(own.normalization.ceiling)  # type: ignore[union-attr]
+        better = as_stored or width > n_vars or np.isfinite(main.normalization.ceiling)  # type: ignore[union-attr]
         return (same, width, as_stored, usual, correlation) if is_source or same * better else None
-    if own.kind == FRACTIONAL and on_one_scale(ours, theirs):
+    if main.kind == FRACTIONAL and on_one_scale(ours, theirs):
         return None  # counts that the user has corrected
     is_source |= correlation >= (_NAMED_AGREEMENT if usual else _UNNAMED_AGREEMENT)
     return (width, as_stored, usual, correlation) if is_source and theirs.max() > 1 else None

@@ -33,8 +33,12 @@ def depth_proxy(
     columns = []
     for name in filter(lambda name: _TOTAL_COLUMN.fullmatch(str(name)), adata.obs):
         values = pd.to_numeric(adata.obs[name], "coerce").to_numpy(float, na_value=np.nan)
-        own = values[locations.rows]
-        if np.isfinite(own).all() and own.min() >= 0 and own.std() > 0.01 * own.mean():
+        on_tissue = values[locations.rows]
+        if (
+            np.isfinite(on_tissue).all()
+            and on_tissue.min() >= 0
+            and on_tissue.std() > 0.01 * on_tissue.mean()
+        ):
             columns.append(Depth(np.where(matrix.tissue, values, 0), name))
     # A total that is not whole was taken after the normalisation, and says less.
     whole = [depth for depth in columns if not (depth.values % 1).any()]
@@ -71,9 +75,9 @@ def own_depth(
     if used is not None and used.reference is not None:
         return used.values
     if not matrix.is_counts:
-        found = used if used and used.method == DETECTED else None
-        found = found or depth_proxy(adata, matrix, locations, n_jobs) or used
-        return found.values if found else None
+        proxy = used if used and used.method == DETECTED else None
+        proxy = proxy or depth_proxy(adata, matrix, locations, n_jobs) or used
+        return proxy.values if proxy else None
     totals = matrix.location_totals()
     few_genes = np.count_nonzero(matrix.gene_totals) < _FEWEST_GENES
     if used is None or used.method == "none":

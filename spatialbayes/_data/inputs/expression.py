@@ -221,7 +221,7 @@ def read_expression(
     if others := sorted(set(named) & set(matrix.names[~matrix.features.same_modality])):
         warn(
             f"{quote(others)} get no result, since they are not {matrix.features.modality} and "
-            "have a depth of their own. Analyse them in a call that names only them in `genes=`."
+            "have totals of their own. Analyse them in a call that names only them in `genes=`."
         )
     if transform == "auto" and matrix.whole and matrix.negative:
         raise ValueError(

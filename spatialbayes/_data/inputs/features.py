@@ -74,24 +74,24 @@ def _matching(names: pd.Index | pd.Series, test: Callable[[str], object]) -> np.
 
 def _typed(var: pd.DataFrame, pattern: re.Pattern[str]) -> np.ndarray:
     """Return each feature's declared type where that matches, and else nothing."""
-    found = np.full(len(var), "", object)
+    declared = np.full(len(var), "", object)
     for name in filter(lambda name: _TYPE_COLUMN.fullmatch(str(name)), var.columns):
         codes, kinds = pd.factorize(var[name].astype(str), use_na_sentinel=False)
         matches = _matching(kinds, pattern.search)[codes]
-        found[matches] = np.asarray(kinds, object)[codes[matches]]
-    return found
+        declared[matches] = np.asarray(kinds, object)[codes[matches]]
+    return declared
 
 
 def modalities(var: pd.DataFrame) -> np.ndarray:
     """Return what each feature measures."""
-    found = _typed(var, _OTHER_TYPE)
+    measured = _typed(var, _OTHER_TYPE)
     if (kinds := var.get("feature_types")) is not None and kinds.eq(RNA).any():
         # In 10x Genomics' own column, whatever is neither RNA nor a control is something else.
         declared = kinds.notna() & kinds.ne(RNA) & (_typed(var, _CONTROL_TYPE) == "")
-        found = np.where(declared, kinds.astype(object), found)
-    found[_matching(var.index, is_tool_metadata)] = "Annotation"
-    found[(found == "") & _matching(var.index, _ANTIBODY_NAME.search)] = ANTIBODY
-    return np.where(found == "", RNA, found)
+        measured = np.where(declared, kinds.astype(object), measured)
+    measured[_matching(var.index, is_tool_metadata)] = "Annotation"
+    measured[(measured == "") & _matching(var.index, _ANTIBODY_NAME.search)] = ANTIBODY
+    return np.where(measured == "", RNA, measured)
 
 
 def control_probes(var: pd.DataFrame) -> np.ndarray:
@@ -99,16 +99,18 @@ def control_probes(var: pd.DataFrame) -> np.ndarray:
     marks = var.get(CONTROL_COLUMN)
     if marks is not None and marks.notna().all() and marks.isin([0, 1]).all():
         return marks.to_numpy(dtype=bool)
-    found = _typed(var, _CONTROL_TYPE) != ""
-    found |= _matching(var.index, _CONTROL_NAME.match) | _matching(var.index, _ISOTYPE_NAME.search)
+    is_control = _typed(var, _CONTROL_TYPE) != ""
+    is_control |= _matching(var.index, _CONTROL_NAME.match) | _matching(
+        var.index, _ISOTYPE_NAME.search
+    )
     for name, column in var.items():
         if _NAME_COLUMN.fullmatch(str(name)):
-            found |= _matching(column, _CONTROL_NAME.match)
+            is_control |= _matching(column, _CONTROL_NAME.match)
         elif name == CONTROL_COLUMN or (
             _FLAG_COLUMN.fullmatch(str(name)) and pd.api.types.is_bool_dtype(column)
         ):
-            found |= column.isin([True, "True"]).to_numpy()
-    return found
+            is_control |= column.isin([True, "True"]).to_numpy()
+    return is_control
 
 
 def read_features(
@@ -124,20 +126,22 @@ def read_features(
     proper = chosen[~control[chosen]]
     present = list(dict.fromkeys(kinds[proper if len(proper) else chosen]))
     modality = RNA if RNA in present else present[0]
-    own = kinds == modality
-    counted = own & ~control if (own & ~control).any() else own
-    analysed = counted | (own & var.index.isin(named))
+    same_modality = kinds == modality
+    counted = same_modality & ~control if (same_modality & ~control).any() else same_modality
+    analysed = counted | (same_modality & var.index.isin(named))
     if not len(proper):
-        analysed[chosen] = own[chosen]
+        analysed[chosen] = same_modality[chosen]
     notes = [
         f"{np.sum(aside):,} {kind} ({quote(var.index[aside], 3)})"
         for kind, aside in (
-            ("negative controls", control & own & ~analysed),
-            (f"features other than {modality}", ~own),
+            ("negative controls", control & same_modality & ~analysed),
+            (f"features other than {modality}", ~same_modality),
         )
         if aside.any()
     ]
-    return Features(analysed, counted, control & ~analysed, own, modality, " and ".join(notes))
+    return Features(
+        analysed, counted, control & ~analysed, same_modality, modality, " and ".join(notes)
+    )
 
 
 def is_tool_metadata(name: str) -> bool:

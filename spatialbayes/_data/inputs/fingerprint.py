@@ -58,7 +58,7 @@ def fingerprint(
     weights = _location_weights(adata, spatial_key)
     names = hash_names(adata.obs_names)
     digests = {name: _annotation_digest(adata, name, weights) for name in annotations if name}
-    found: dict[str, Any] = {
+    inputs: dict[str, Any] = {
         "spatial_key": spatial_key,
         "coordinates": f"{weights.sum():x}",
         "names": f"{names.sum():x}",
@@ -74,10 +74,10 @@ def fingerprint(
         else:
             for part in matrix.parts(np.arange(len(matrix.names))):
                 digest_columns(*part, weights, sums)
-        found["genes"] = _gene_digests(matrix.names, sums)
-        found["layer"] = matrix.layer or "X"
-        found["values"] = "signed" if matrix.negative else matrix.kind
-    return found
+        inputs["genes"] = _gene_digests(matrix.names, sums)
+        inputs["layer"] = matrix.layer or "X"
+        inputs["values"] = "signed" if matrix.negative else matrix.kind
+    return inputs
 
 
 def stored_fingerprint(

@@ -119,9 +119,9 @@ class Matrix:
     def require_counts(self, purpose: str) -> None:
         """Refuse values that are not counts."""
         if not self.is_counts:
-            found = "negative values" if self.negative else "fractions"
+            held = "negative values" if self.negative else "fractions"
             raise ValueError(
-                f"{purpose} needs raw counts, but {self.slot} holds {found}, from which no counts "
+                f"{purpose} needs raw counts, but {self.slot} holds {held}, from which no counts "
                 "can be recovered. Name the layer that holds the counts with `layer=`."
             )
         if not self.gene_totals.any():
@@ -183,10 +183,10 @@ class Matrix:
             return InMemory(chosen, genes)
         entries = [(np.empty(0, np.float32), np.empty(0, np.int32), np.empty(0, np.int32))]
         for indptr, indices, data, columns in self.parts(genes):
-            own = np.flatnonzero(columns >= 0).astype(np.int32)
-            found = sparse.csc_array((data, indices, indptr), (self.n_obs, len(indptr) - 1))
-            chosen = found[:, columns[own]].tocoo()
-            entries.append((chosen.data, chosen.row, own[chosen.col]))
+            present = np.flatnonzero(columns >= 0).astype(np.int32)
+            part = sparse.csc_array((data, indices, indptr), (self.n_obs, len(indptr) - 1))
+            chosen = part[:, columns[present]].tocoo()
+            entries.append((chosen.data, chosen.row, present[chosen.col]))
         data, *cells = map(np.concatenate, zip(*entries, strict=True))
         return InMemory(sparse.csc_array((data, tuple(cells)), (self.n_obs, len(genes))), genes)
 
@@ -233,15 +233,17 @@ def _column_statistics(
     held = n * n_columns if isinstance(values, np.ndarray) else values.n_entries
 
     def scan(span: slice) -> np.ndarray:
-        genes, found = np.arange(span.start, span.stop), np.zeros((4, span.stop - span.start))
+        genes, statistics = np.arange(span.start, span.stop), np.zeros((4, span.stop - span.start))
         if isinstance(values, np.ndarray):
             data = values[tissue if len(skipped) else slice(None), span].ravel(order="F")
             columns = np.arange(len(genes) + 1)
-            scan_columns(columns * n, np.empty(0, np.int32), data, columns[:-1], skipped[:0], found)
+            scan_columns(
+                columns * n, np.empty(0, np.int32), data, columns[:-1], skipped[:0], statistics
+            )
         else:
             for indptr, rows, data, columns in values.parts(genes):
-                scan_columns(indptr.astype(np.int64), rows, data, columns, skipped, found)
-        return found
+                scan_columns(indptr.astype(np.int64), rows, data, columns, skipped, statistics)
+        return statistics
 
     size = max(16, _VALUES_PER_TASK * n_columns // max(held, 1))
     return np.hstack(run_tasks(scan, spans(n_columns, size), n_jobs=n_jobs))

@@ -64,7 +64,7 @@ def adjust_values(
     depth = depth_proxy(adata, matrix, locations, n_jobs)
     if depth is None and transform == "regress":
         raise ValueError(
-            "`transform='regress'` needs each location's depth, and nothing tells of it. "
+            "`transform='regress'` needs each location's total count, and nothing tells of it. "
             "Name its column of `obs` with `size_factors=`."
         )
     if depth is None:
@@ -73,7 +73,8 @@ def adjust_values(
         "the number of detected genes" if depth.method == DETECTED else f"`obs[{depth.method!r}]`"
     )
     guess = (
-        f"Each gene is regressed on {what}, which stands for depth; `size_factors=` names another."
+        f"Each gene is regressed on {what}, which stands for the total count; "
+        "`size_factors=` names another."
     )
     return Adjustment("regress", depth, transform == "auto", guess)
 

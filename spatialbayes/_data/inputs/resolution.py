@@ -40,13 +40,13 @@ def _bin_size(coords: np.ndarray, totals: np.ndarray) -> float:
     """Return the least round width that gives enough counts, or zero if there is none."""
     if not bounding_box(coords)[1].any() or not totals.any():
         return 0
-    least, found = 1.9 * typical_spacing(coords), 0.0
+    least, chosen = 1.9 * typical_spacing(coords), 0.0
     sizes = np.outer(10.0 ** (np.floor(np.log10(least)) + np.arange(4)), [1, 2, 5]).ravel()
     for size in sizes[sizes > least]:
         sums = np.bincount(bin_locations(coords, size).labels, totals)
         if np.count_nonzero(sums) < _FEWEST_BINS:
             break
-        found = size
+        chosen = size
         if np.median(sums[sums > 0]) >= _ENOUGH_COUNTS:
             break
-    return found
+    return chosen

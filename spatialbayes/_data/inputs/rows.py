@@ -43,10 +43,10 @@ class RowCounts:
                 parts = [sparse.hstack([piece[rows] for piece, _, _ in rectangles(self.values)])]
         else:
             parts = [self._stored(band) for band in self._bands(rows)]
-        found = sparse.vstack([sparse.csr_array(part.astype(np.float32)) for part in parts], "csr")
-        found.sum_duplicates()
+        counts = sparse.vstack([sparse.csr_array(part.astype(np.float32)) for part in parts], "csr")
+        counts.sum_duplicates()
         columns = self.reading.slot.columns
-        return found if columns is None else found[:, columns]
+        return counts if columns is None else counts[:, columns]
 
     def _bands(self, rows: np.ndarray) -> list[np.ndarray]:
         bands = (rows - rows[0]) // max(1, BAND_ENTRIES // len(self.names))

@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._compute.digests import stamp
-from ..._runtime.messages import warn
+from ..._runtime.messages import info, warn
 from ...models.spatial_de.size_factors import reference_genes
 from ..reuse import memoized
 from .locations import Locations
@@ -55,9 +55,9 @@ def read_depth(
     expressed = matrix.counted & (matrix.gene_totals > 0) & (True if genes is None else genes)
     if choice != "none" and expressed.sum() < FEWEST_GENES:
         warn(
-            f"Depth cannot be told from {expressed.sum()} expressed genes, so it is not corrected."
-            " Pass the whole matrix and choose genes with `genes=`, or name a column of `obs` "
-            "with `size_factors=`."
+            f"Size factors cannot be told from {expressed.sum()} expressed genes, so none are "
+            "used. Pass the whole matrix and choose genes with `genes=`, or name a column of "
+            "`obs` with `size_factors=`."
         )
         choice = "none"
     if choice == "none":
@@ -73,5 +73,6 @@ def read_depth(
         partial(reference_genes, matrix.block, matrix.location_totals, expressed, places, n_jobs),
     )
     if reference is None:
+        info("the size factors are plain totals, since no set of steady genes stands out")
         return totals
     return Depth(matrix.location_totals(reference), "robust", reference)

@@ -50,8 +50,8 @@ def centroids(data: Any, table: AnnData) -> np.ndarray:
         systems = list(get_transformation(data[region], get_all=True))
         centers = get_centroids(data[region], "global" if "global" in systems else systems[0])
         rows = np.flatnonzero(regions == region)
-        found = centers.compute().reindex(ids.iloc[rows])
-        parts.append(found[[axis for axis in "xyz" if axis in found]].set_axis(rows))
+        by_row = centers.compute().reindex(ids.iloc[rows])
+        parts.append(by_row[[axis for axis in "xyz" if axis in by_row]].set_axis(rows))
     coords = pd.concat(parts).sort_index().dropna(axis=1, how="all").to_numpy(np.float64)
     if not coords.size or np.isnan(coords).any():
         raise ValueError(

@@ -79,11 +79,11 @@ def _raw_slot(adata: AnnData) -> Slot:
     if "_index" in var:  # SeuratDisk writes the names as a column
         var = var.set_index("_index")
     var = var.set_axis(make_index_unique(pd.Index(var.index.astype(str), dtype=object)))
-    own = _raw_columns(adata.var, var)
-    columns = np.r_[own, np.setdiff1d(np.arange(len(var)), own)]
+    shared = _raw_columns(adata.var, var)
+    columns = np.r_[shared, np.setdiff1d(np.arange(len(var)), shared)]
     if np.array_equal(columns, np.arange(adata.n_vars)):
         return Slot(adata.raw.X, "raw", "`adata.raw`", adata.var)
-    joined = pd.concat([adata.var.astype(object), var.iloc[columns[len(own) :]].astype(object)])
+    joined = pd.concat([adata.var.astype(object), var.iloc[columns[len(shared) :]].astype(object)])
     return Slot(adata.raw.X, "raw", "`adata.raw`", joined.infer_objects(), columns)
 
 
@@ -137,7 +137,7 @@ def dense_rows(values: Any, rows: np.ndarray) -> np.ndarray:
         chunks = np.searchsorted(np.cumsum(values.chunks[0]), rows, side="right")
         parts = np.split(rows, np.flatnonzero(np.diff(chunks)) + 1)
         return np.vstack(
-            [dense_rows(values[own[0] : own[-1] + 1].compute(), own - own[0]) for own in parts]
+            [dense_rows(values[part[0] : part[-1] + 1].compute(), part - part[0]) for part in parts]
         )
-    found = (values.tocsr() if getattr(values, "format", "") == "coo" else values)[rows]
-    return np.array(found.toarray() if sparse.issparse(found) else found, np.float64)
+    selected = (values.tocsr() if getattr(values, "format", "") == "coo" else values)[rows]
+    return np.array(selected.toarray() if sparse.issparse(selected) else selected, np.float64)

@@ -20,10 +20,10 @@ def columns_and_totals(
     values, totals = np.zeros((stored.shape[0], len(genes)), order="F"), np.zeros(stored.shape[0])
     for piece, row, gene in [(stored, 0, 0)] if is_in_memory(stored) else rectangles(stored):
         rows = slice(row, row + piece.shape[0])
-        own = (genes >= gene) & (genes < gene + piece.shape[1])
-        if own.any():
-            columns = piece[:, genes[own] - gene]
-            values[rows, own] = columns.toarray() if sparse.issparse(columns) else columns
+        in_piece = (genes >= gene) & (genes < gene + piece.shape[1])
+        if in_piece.any():
+            columns = piece[:, genes[in_piece] - gene]
+            values[rows, in_piece] = columns.toarray() if sparse.issparse(columns) else columns
         totals[rows] += _row_sums(piece, weights[gene : gene + piece.shape[1]])
     return values, totals
 

@@ -23,10 +23,10 @@ def sampler_entries(
 
     `dimensions` names each trace's own axes, separated by spaces; `labels` their positions.
     """
-    found = diagnose(traces, remedy, nuisance)
-    judged = verdict([part for name, part in found.items() if name not in nuisance])
+    diagnostics = diagnose(traces, remedy, nuisance)
+    judged = verdict([part for name, part in diagnostics.items() if name not in nuisance])
     info(f"the chains are {judged}")
-    entries = _entries(traces, dimensions, labels, found, judged)
+    entries = _entries(traces, dimensions, labels, diagnostics, judged)
     return entries | {"nuisance": np.array(nuisance, dtype=object) if nuisance else None}
 
 
@@ -37,30 +37,30 @@ def independent_entries(
     converged: bool,
 ) -> dict[str, Any]:
     """Return the same entries for independent draws from a fit, which need no diagnosis."""
-    found = {
+    diagnostics = {
         name: Convergence(
             np.ones(part.shape[2:]), np.full(part.shape[2:], np.prod(part.shape[:2]), float)
         )
         for name, part in draws.items()
     }
-    return _entries(draws, dimensions, labels, found, "converged" if converged else "poor")
+    return _entries(draws, dimensions, labels, diagnostics, "converged" if converged else "poor")
 
 
 def _entries(
     traces: Mapping[str, np.ndarray],
     dimensions: Mapping[str, str],
     labels: Mapping[str, Iterable[object]],
-    found: Mapping[str, Convergence],
+    diagnostics: Mapping[str, Convergence],
     judged: Verdict,
 ) -> dict[str, Any]:
     return {
-        "draws": {name: traces[name].astype(np.float32) for name in found},
-        "draw_dimensions": {name: dimensions[name] for name in found},
+        "draws": {name: traces[name].astype(np.float32) for name in diagnostics},
+        "draw_dimensions": {name: dimensions[name] for name in diagnostics},
         "draw_labels": {
             name: np.array(list(values), dtype=object) for name, values in labels.items()
         },
-        "rhat": {name: part.rhat for name, part in found.items()},
-        "ess": {name: part.ess for name, part in found.items()},
+        "rhat": {name: part.rhat for name, part in diagnostics.items()},
+        "ess": {name: part.ess for name, part in diagnostics.items()},
         "converged": judged == "converged",
         "convergence": judged,
     }

@@ -11,6 +11,7 @@ import numpy as np
 from ..._compute.blocks import gene_blocks
 from ..._compute.columns import row_targets
 from ..._runtime.memory import available_bytes, check_memory, scratch_error, scratch_folder
+from ..._runtime.messages import info
 from ..._runtime.threads import run_tasks
 from ..inputs.backed import OnDisk
 from ..inputs.matrix import Matrix
@@ -23,6 +24,7 @@ def _zeros(shape: tuple[int, int], dtype: np.dtype, streamed: bool) -> np.ndarra
     if not streamed or size < available_bytes() / 2:
         check_memory(size, job, "Subset the genes first. The tools need no such layer.")
         return np.zeros(shape, dtype)
+    info(f"the layer is kept in a file in {scratch_folder()}, since it would crowd the memory")
     try:
         if size > shutil.disk_usage(scratch_folder()).free:
             raise OSError(errno.ENOSPC, f"it needs {size / 1e9:,.3g} GB")

@@ -47,10 +47,10 @@ def find_geometry(adata: AnnData, source: Source) -> Geometry:
 def _find_geometry(adata: AnnData, source: Source) -> Geometry:
     spatial_key, library_key = source.spatial_key, source.library_key
     free, guesses = spatial_key == "spatial" and "spatial_key" not in source.explicit, {}
-    if free and spatial_key not in adata.obsm and (found := guess_spatial_key(adata)):
-        spatial_key = found
+    if free and spatial_key not in adata.obsm and (evident := guess_spatial_key(adata)):
+        spatial_key = evident
         guesses["coordinates"] = (
-            f"There is no `obsm['spatial']`, so the coordinates are {found!r}; "
+            f"There is no `obsm['spatial']`, so the coordinates are {evident!r}; "
             "`spatial_key=` names others."
         )
     locations = read_locations(adata, spatial_key, library_key)
