@@ -18,6 +18,7 @@ from .._runtime.checkpoints import Checkpoint
 from .._runtime.checks import check_choice
 from .._runtime.dask_backend import check_client
 from .._runtime.docstrings import documented
+from .._runtime.interrupts import interruptible
 from .._runtime.jobs import Execution
 from .._runtime.limits import check_limits
 from .._runtime.threads import single_threaded_blas
@@ -74,7 +75,7 @@ def tool(
             if isinstance(given.get("spatial_key"), list | tuple):
                 given["spatial_key"] = ",".join(map(str, given["spatial_key"]))
             explicit = frozenset(key for key in given if key in users and given[key] is not None)
-            with _table(given, defaults) as adata, single_threaded_blas():
+            with _table(given, defaults) as adata, single_threaded_blas(), interruptible():
                 arguments = defaults | given | {"adata": adata}
                 if arguments.get("client") is not None:
                     check_client(arguments["client"])

@@ -15,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 from .cgroups import cpu_quota
 from .checks import check_count
+from .interrupts import interruptible
 from .messages import shows_progress
 
 Task = TypeVar("Task")
@@ -119,7 +120,7 @@ def run_tasks(
     pool = ThreadPoolExecutor(threads, "", _mark_worker, (idle,)) if threads > 1 else None
     if nested and not pool:
         return [watched(task) for task in tasks]
-    with single_threaded_blas(), progress_bar(len(tasks), label) as bar:
+    with single_threaded_blas(), interruptible(), progress_bar(len(tasks), label) as bar:
         try:
             for result in pool.map(watched, tasks) if pool else map(function, tasks):
                 results.append(result)

@@ -47,7 +47,7 @@ def simulate_layered_tissue(
     Genes are named after what they follow, and the first of a family is the strongest: a layer
     (``Outer1``, ``Upper1``, ``Lower1``, ``Inner1``), the ``Lesion``, a ``Gradient`` along the
     layers, a ``Patch``, or a cell type (``Neuron``, ``Glia``, ``Immune``, and ``Vessel``, which is
-    spread evenly). ``Flat`` genes follow only the total count, which is uneven. Some genes of a family
+    spread evenly). ``Flat`` genes follow only the uneven total counts. Some genes of a family
     are linked within each cell.
 
     The treatment shrinks the lesion, lowers two of its genes there, and changes the ``Induced`` and

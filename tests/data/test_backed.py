@@ -1,3 +1,5 @@
+import shutil
+
 import anndata
 import dask.array
 import numpy as np
@@ -132,3 +134,34 @@ def test_bands_and_rows_of_a_stored_sparse_matrix(tissue, tmp_path, place):
         assert_equal(by_row[rows].toarray(), dense[rows])
     by_gene = backed.sliceable(stored(tissue, tmp_path / "genes", place, "csc").X)
     assert_equal(by_gene[:, 5:17].toarray(), dense[:, 5:17])
+
+
+@pytest.mark.skipif(not hasattr(anndata.experimental, "read_lazy"), reason="needs anndata 0.12")
+@pytest.mark.parametrize("suffix", ["zarr", "h5ad"])
+@pytest.mark.parametrize("rows", [None, slice(20, 280)])
+def test_a_lazy_object_works_like_a_backed_one(tissue, tmp_path, suffix, rows):
+    tissue.raw = tissue
+    sb.tl.spatial_domains(tissue, 3)
+    getattr(tissue, f"write_{suffix}")(path := tmp_path / f"in.{suffix}")
+    adata = anndata.experimental.read_lazy(path)
+    if rows is None:
+        assert_equal(sb.get.spatial_domains(adata), sb.get.spatial_domains(tissue))
+    else:
+        adata, tissue = adata[rows], tissue[rows].copy()
+    for one in adata, tissue:
+        sb.tl.spatial_de(one, covariates="true_side")
+    assert_same_table(sb.get.spatial_de(adata), sb.get.spatial_de(tissue))
+    assert not backed.is_in_memory(adata.X)
+    assert sb.report(adata, tmp_path / "page.html").exists()
+
+
+@pytest.mark.parametrize("form", ["csr", "dense"])
+@pytest.mark.parametrize("place", ["anndata", "h5ad", "zarr"])
+def test_a_file_that_is_rewritten_in_place_is_noticed(tissue, tmp_path, place, form):
+    adata = stored(tissue, tmp_path, place, form)
+    sb.tl.spatial_de(adata)
+    sb.tl.spatial_de(adata)
+    stored(tissue[::-1], tmp_path / "other", place, form)
+    shutil.copytree(tmp_path / "other", tmp_path, dirs_exist_ok=True)
+    with pytest.raises(OSError, match=r"has been rewritten .* read it again"):
+        sb.tl.spatial_de(adata)

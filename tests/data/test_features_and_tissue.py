@@ -216,3 +216,13 @@ def test_real_sections_overlap_and_real_cell_types_do_not(real, shared):
     for name in ("breast_cancer_4layers", "her2st_4patients", "starmap_mpfc_3slices"):
         adata = real(name)
         assert find_overlay(adata, read_locations(adata, "spatial", None)).column == "sample"
+
+
+def test_the_worm_s_genes_are_tested_and_withdrawn_probes_are_not(tissue):
+    expected = {"adt-1": "ok", "adt-3": "ok", "DEPRECATED_ENSG00000000003": "control"}
+    expected |= dict.fromkeys(["ADT-1", "adt-CD3", "CD4_TotalSeqB", "CD8.prot"], "other_modality")
+    tissue.var_names = [*expected, *tissue.var_names[len(expected) :]]
+    sb.tl.spatial_de(tissue)
+    result = tissue.uns["spatial_de"]
+    assert dict(result["table"]["status"][list(expected)]) == expected
+    assert "control_log10_pval" not in result

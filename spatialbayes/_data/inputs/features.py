@@ -17,13 +17,16 @@ _CONTROL_NAME = re.compile(
     r"(?i)blank([-_. ]?\d|[-_. ]|$)|neg[-_. ]?(prb|probe|control|ctrl)"
     r"|negative([-_. ]?(\d|probe|control)|$)|system[-_. ]?control|false[-_. ]?(code|positive)"
     r"|(unassigned|deprecated)[-_. ]?codeword|intergenic[-_. ]region|antisense[-_]"
-    r"|genomic[-_. ]?control|ercc[-_.]0\d{4}$"
+    r"|genomic[-_. ]?control|ercc[-_.]0\d{4}$|deprecated_"
 )
 _ISOTYPE_NAME = re.compile(
     r"(?i)isotype|igg\w*[-_. ](control|ctrl)"
     r"|(^|[-_. ])(ms|mouse|rb|rabbit|rt|rat|hamster|goat)[-_. ]?ig[gm]"
 )
-_ANTIBODY_NAME = re.compile(r"(?i)total[-_. ]?seq|^(adt|hto|prot)[-_:]|[-_.](adt|hto|prot)$")
+#: In lower case and with a number, as in adt-1, a name is that of a gene of the worm.
+_ANTIBODY_NAME = re.compile(
+    r"^(?!adt-\d+$)(?i:.*total[-_. ]?seq|(adt|hto|prot)[-_:]|.*[-_.](adt|hto|prot)$)"
+)
 _CONTROL_TYPE = re.compile(r"(?i)control|codeword|blank|negative|negprb|falsecode|isotype|spike")
 _OTHER_TYPE = re.compile(
     r"(?i)antibod|antigen|protein([ _]expression|s)?$|^(adt|hto|ab)$|crispr|multiplex|^peaks$"
@@ -111,6 +114,11 @@ def control_probes(var: pd.DataFrame) -> np.ndarray:
         ):
             is_control |= column.isin([True, "True"]).to_numpy()
     return is_control
+
+
+def withdrawn_probes(names: pd.Index) -> np.ndarray:
+    """Mark the probes that 10x Genomics deprecates. They bind other genes, and so are no null."""
+    return _matching(names, lambda name: name.upper().startswith("DEPRECATED_"))
 
 
 def read_features(

@@ -10,6 +10,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from ..._runtime.messages import quote
+from .on_disk import check_files, load_annotations
 
 _OFF_TISSUE = ("0", "0.0", "false", "no", "n", "f")
 
@@ -99,7 +100,7 @@ def find_locations(adata: AnnData, cells: object) -> np.ndarray:
 
 
 def check_adata(adata: object, *, needs_genes: bool = True) -> AnnData:
-    """Refuse anything but an AnnData with locations and genes."""
+    """Refuse anything but an AnnData with locations and genes, whose files are as they were."""
     if not isinstance(adata, AnnData):
         tables = hasattr(adata, "tables")
         cure = "Pass one of its `tables`." if tables else "Load files with `sb.read(path)`."
@@ -109,6 +110,8 @@ def check_adata(adata: object, *, needs_genes: bool = True) -> AnnData:
             f"The AnnData has {adata.n_obs} locations and {adata.n_vars} genes. "
             "Check the filters that made it."
         )
+    load_annotations(adata)
+    check_files(adata)
     return adata
 
 

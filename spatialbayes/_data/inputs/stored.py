@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData, Raw
+from anndata import AnnData
 from anndata.utils import make_index_unique
 from scipy import sparse
 
 from ..._runtime.messages import quote
 from .backed import is_in_memory, rectangles, sliceable
+from .on_disk import share_raw as share_raw
 
 #: What a matrix holds is judged from about this many values, in these numbers of rows.
 _SAMPLE_VALUES, _SAMPLE_ROWS = 400_000, (48, 400)
@@ -107,11 +108,6 @@ def _raw_columns(var: pd.DataFrame, raw: pd.DataFrame) -> np.ndarray:
         f"`adata.raw` lacks the genes {quote(var.index[columns < 0], 3)}; its names look like "
         f"{quote(raw.index, 3)}. Analyse `adata.raw.to_adata()`, or choose another `layer=`."
     )
-
-
-def share_raw(adata: AnnData, values: Any, var: pd.DataFrame) -> None:
-    """Set `.raw` without the copy that anndata makes, which a matrix on disk does not allow."""
-    adata._raw = Raw(adata, values, var)
 
 
 def is_sorted_by_gene(values: Any) -> bool:
