@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import NoReturn
 
 from . import SpatialBayesWarning, __version__
+from ._catalog import STEPS, TOOLS
+from ._catalog.record import positive
 from ._pipeline.flags import with_flags
 from ._runtime.messages import one_line
 
 __all__ = ["main"]
-_USUAL_STEPS = ("genes", "classes", "factors", "domains", "network", "patterns", "modules")
-_OTHER_STEPS = ("boost_gp", "clusters", "enrichment", "conditions", "cell_types")
 #: Plots make many small objects, and at Python's own threshold the collector runs all the time.
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
@@ -23,12 +23,6 @@ _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}. See {self.prog} --help.\n")
-
-
-def _positive(text: str) -> int:
-    if not text.isdigit() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"expected a whole number of at least 1, not {text!r}")
-    return int(text)
 
 
 def _size(text: str) -> float:
@@ -78,14 +72,17 @@ def _parser() -> argparse.ArgumentParser:
         help="show the sections, replicates, counts and steps, and write nothing",
     )
 
-    add = run.add_argument_group("analysis").add_argument
+    headings = ["analysis", *(tool.flag_group for tool in TOOLS.values())]
+    groups = {heading: run.add_argument_group(heading) for heading in dict.fromkeys(headings)}
+    usual = [name for name, tools in STEPS.items() if tools[0].step.by_default]
+    add = groups["analysis"].add_argument
     add(
         "--steps",
         nargs="+",
-        choices=_USUAL_STEPS + _OTHER_STEPS,
-        default=list(_USUAL_STEPS),
+        choices=list(STEPS),
+        default=usual,
         metavar="STEP",
-        help=f"default: {' '.join(_USUAL_STEPS)}; also: {' '.join(_OTHER_STEPS)}",
+        help=f"default: {' '.join(usual)}; also: {' '.join(s for s in STEPS if s not in usual)}",
     )
     add("--layer", help="the layer with the counts, or raw, or X (default: wherever they are)")
     add(
@@ -95,18 +92,20 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--library-key", metavar="COLUMN", help="the obs column that names the sections")
     add("--covariates", nargs="+", metavar="COLUMN", help="obs columns to adjust for")
-    add("--size-factors", metavar="COLUMN", help="the obs column with each location's depth")
+    add("--size-factors", metavar="COLUMN", help="the obs column with the locations' size factors")
     add("--transform", help="none takes the values as they are (default: auto)")
     add("--genes", nargs="+", metavar="GENE", help="analyse only these, which may be controls")
     add("--feature-type", metavar="TYPE", help='analyse these instead of RNA: "Antibody Capture"')
     add("--all-spots", action="store_true", help="also analyse spots with in_tissue = 0")
     add("--gene-symbols", metavar="COLUMN", help="the var column to name the genes by")
-    add(
-        "--cell-types", metavar="COLUMN", help="obs labels or obsm proportions to test genes within"
-    )
-    add("--gene-sets", type=Path, metavar="GMT", help="sets to test for enrichment")
-    for name in ("factors", "domains", "patterns", "modules"):
-        add(f"--n-{name}", type=_positive, metavar="N", help="default: from the data")
+    for tool in TOOLS.values():
+        for flag in tool.flags:
+            groups[tool.flag_group].add_argument(
+                f"--{flag.name.replace('_', '-')}",
+                type=flag.type,
+                metavar=flag.metavar,
+                help=flag.help,
+            )
     add(
         "--preset",
         choices=["default", "published"],
@@ -121,12 +120,6 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME=VALUE",
         help="any other argument of the tools, such as n_draws=2000 or spatial_de.fdr=0.1",
     )
-
-    add = run.add_argument_group("comparing conditions").add_argument
-    add("--condition", metavar="COLUMN", help="the obs or sample sheet column to compare by")
-    add("--replicate", metavar="COLUMN", help="default: one that groups the sections, else those")
-    add("--reference", metavar="CONDITION", help="default: one such as control, else the first")
-    add("--groupby", metavar="COLUMN", help="cell types or regions (default: shared domains)")
 
     add = run.add_argument_group("reading").add_argument
     add("--coordinates", type=Path, nargs="+", metavar="TABLE", help="positions, for each input")
@@ -145,19 +138,19 @@ def _parser() -> argparse.ArgumentParser:
     add("--sheet", metavar="NAME", help="the workbook's sheet with the counts")
 
     add = run.add_argument_group("running").add_argument
-    add("--threads", type=_positive, metavar="N", help="default: all")
+    add("--threads", type=positive, metavar="N", help="default: all")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to spread the work over")
     add("--restart", action="store_true", help="do not reuse an earlier run's steps")
     return parser
 
 
-def _runner(*, own_process: bool) -> Callable[[argparse.Namespace], None]:
+def _runner(*, whole_process: bool) -> Callable[[argparse.Namespace], None]:
     """Import the pipeline. Its libraries live to the end, so the collector need not visit them."""
-    if own_process:
+    if whole_process:
         gc.disable()
     from ._pipeline.runner import run
 
-    if own_process:
+    if whole_process:
         gc.freeze()
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         gc.enable()
@@ -183,7 +176,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore", FutureWarning)
             warnings.simplefilter("always", SpatialBayesWarning)
             warnings.showwarning = show_once
-            _runner(own_process=arguments is None)(options)
+            _runner(whole_process=arguments is None)(options)
     except KeyboardInterrupt:
         print("error: interrupted. The same command resumes the run.", file=sys.stderr)
         return 130

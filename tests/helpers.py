@@ -1,4 +1,6 @@
+import json
 from collections.abc import Mapping
+from pathlib import Path
 
 import networkx
 import numpy as np
@@ -20,10 +22,10 @@ def de(adata, **options):
     return sb.tl.spatial_de(adata, copy=True, **options).uns["spatial_de"]["table"]
 
 
-def assert_same_table(found, expected, tolerance=1e-4):
-    assert list(found["status"]) == list(expected["status"])
+def assert_same_table(actual, expected, tolerance=1e-4):
+    assert list(actual["status"]) == list(expected["status"])
     for column in ("log10_pval", "llr", "fsv", "length_scale"):
-        assert_allclose(found[column], expected[column], rtol=tolerance, atol=tolerance)
+        assert_allclose(actual[column], expected[column], rtol=tolerance, atol=tolerance)
 
 
 def assert_calibrated(pvalues, low=0.04, high=0.06):
@@ -33,25 +35,25 @@ def assert_calibrated(pvalues, low=0.04, high=0.06):
     assert np.mean(pvalues < 0.001) <= 0.002
 
 
-def assert_equal(found, expected):
+def assert_equal(actual, expected):
     """Compare AnnData objects, or any of their parts, exactly."""
     if isinstance(expected, AnnData):
         for slot in ("X", "obs", "var", "uns", "obsm", "varm", "obsp", "varp", "layers"):
-            assert_equal(getattr(found, slot), getattr(expected, slot))
+            assert_equal(getattr(actual, slot), getattr(expected, slot))
     elif isinstance(expected, pd.DataFrame):
-        assert (list(found.index), list(found)) == (list(expected.index), list(expected))
+        assert (list(actual.index), list(actual)) == (list(expected.index), list(expected))
         for column in expected:
-            np.testing.assert_equal(list(found[column]), list(expected[column]))
+            np.testing.assert_equal(list(actual[column]), list(expected[column]))
     elif isinstance(expected, Mapping):  # xarray's datasets too
-        assert set(found) == set(expected)
+        assert set(actual) == set(expected)
         for key in expected:
-            assert_equal(found[key], expected[key])
+            assert_equal(actual[key], expected[key])
     elif isinstance(expected, networkx.Graph):
-        assert networkx.utils.graphs_equal(found, expected)
+        assert networkx.utils.graphs_equal(actual, expected)
     elif sparse.issparse(expected):
-        assert (found != expected).nnz == 0
+        assert (actual != expected).nnz == 0
     else:
-        np.testing.assert_array_equal(found, expected)
+        np.testing.assert_array_equal(actual, expected)
 
 
 def simulated_tissue():
@@ -64,18 +66,9 @@ def simulated_tissue():
 
 
 #: What keeps a tool quick on the `tissue` fixture, and the arguments that it cannot do without.
-QUICK_OPTIONS = {
-    "bin_counts": {"size": 50},
-    "spatial_domains": {"n_domains": 3},
-    "gene_modules": {"n_modules": 2},
-    "cell_type_spatial_de": {"cell_type_key": "true_band"},
-    "compare_conditions": {
-        "condition_key": "true_side",
-        "replicate_key": "true_strip",
-        "groupby": "true_band",
-        "reference": 0,
-    },
-    "enrichment": {"gene_sets": {"few": ["gene01", "gene02"]}, "groupby": "true_spatial"},
+QUICK_OPTIONS = {"bin_counts": {"size": 50}} | {
+    path.parent.name: json.loads(path.read_text("utf-8"))
+    for path in Path(__file__).parent.glob("*/quick_options.json")
 }
 #: The arguments that `get` and `pl` functions cannot do without.
 REQUIRED_ARGUMENTS = {

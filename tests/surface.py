@@ -74,7 +74,7 @@ def _paths(value, path):
 
 def outputs():
     """Return the paths that each tool adds by default, and the columns of each table of `get`."""
-    adata, found, seen = simulated_tissue(), {}, set()
+    adata, added, seen = simulated_tissue(), {}, set()
     # bin_counts returns a new object, and adds nothing to the one that it is given.
     names = [("pp", name) for name in sb.pp.__all__ if name != "bin_counts"]
     names += [("tl", name) for name in dict.fromkeys([*FIRST, *sb.tl.__all__])]
@@ -83,10 +83,10 @@ def outputs():
         for module, name in names:
             getattr(getattr(sb, module), name)(adata, **QUICK_OPTIONS.get(name, {}))
             paths = {path for slot in SLOTS for path in _paths(getattr(adata, slot), slot)}
-            found[f"{module}.{name}"] = sorted(paths - seen)
+            added[f"{module}.{name}"] = sorted(paths - seen)
             seen |= paths
     for name in sb.get.__all__:
         table = getattr(sb.get, name)(adata, *REQUIRED_ARGUMENTS.get(name, lambda _: [])(adata))
         if isinstance(table, pd.DataFrame) and not REQUIRED_ARGUMENTS.get(name):
-            found[f"get.{name}"] = list(table)
-    return found
+            added[f"get.{name}"] = list(table)
+    return added

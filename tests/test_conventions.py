@@ -11,6 +11,8 @@ import pytest
 from helpers import QUICK_OPTIONS, REQUIRED_ARGUMENTS, assert_equal
 
 import spatialbayes as sb
+from spatialbayes._catalog import TOOLS
+from spatialbayes._catalog.record import positive
 from spatialbayes._data.results.write import write_slots
 
 FUNCTIONS = [getattr(module, name) for module in (sb.pp, sb.tl) for name in module.__all__]
@@ -31,23 +33,18 @@ SHARED_DEFAULTS = {
     "table_key": None,
 }
 
-POSITIONAL = {"n_factors", "n_domains", "n_clusters", "n_modules", "n_patterns"}
-POSITIONAL |= {
-    "gene_sets",
-    "groupby",
-    "n_neighbors",
-    "n_genes",
-    "n_top_genes",
-    "condition_key",
-    "cell_type_key",
+#: A tool's subject: what the command has a flag for, and a few more.
+POSITIONAL = {"groupby", "n_clusters", "n_neighbors", "n_genes", "n_top_genes"} | {
+    flag.argument or flag.name
+    for tool in TOOLS.values()
+    for flag in tool.flags
+    if flag.if_missing or flag.type is positive
 }
 
 #: The tools that must run before a tool.
 NEEDS = {
-    sb.tl.coexpression_network: [sb.tl.joint_covariance],
-    sb.tl.covariance_clusters: [sb.tl.joint_covariance],
-    sb.tl.spatial_domains: [sb.tl.spatial_factors],
-    sb.tl.domain_markers: [sb.tl.spatial_factors, sb.tl.spatial_domains],
+    getattr(sb.tl, name): [getattr(sb.tl, earlier) for earlier in tool.needs]
+    for name, tool in TOOLS.items()
 }
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not", "ignore:One cluster holds")
@@ -113,24 +110,24 @@ def tools_with(argument):
 
 def outputs(adata, before):
     """Return the numbers that a tool has added to `obsm`, `varm`, `obs` and `var`."""
-    found = {}
+    actual = {}
     for slot in ("obsm", "varm", "obs", "var"):
         for key in set(getattr(adata, slot)) - set(getattr(before, slot)):
             values = getattr(adata, slot)[key]
-            found[slot, key] = np.asarray(values.cat.codes if hasattr(values, "cat") else values)
-    return found
+            actual[slot, key] = np.asarray(values.cat.codes if hasattr(values, "cat") else values)
+    return actual
 
 
 @tools_with("spatial_key")
 def test_unit_offset_and_matrix_format_do_not_matter(tissue, function):
     other = tissue.copy()
     other.X, other.obsm["spatial"] = other.X.toarray(), 1024 * other.obsm["spatial"] + 4096
-    found, expected = (
+    actual, expected = (
         outputs(call(function, prepared(function, one.copy()), copy=True), one)
         for one in (other, tissue)
     )
     for key, values in expected.items():
-        np.testing.assert_allclose(found[key], values, atol=0.02, err_msg=str(key))
+        np.testing.assert_allclose(actual[key], values, atol=0.02, err_msg=str(key))
 
 
 @tools_with("library_key")
@@ -150,6 +147,16 @@ def test_sections_may_overlap_or_lie_apart(tissue, function):
             )
 
 
+def gene_tests(result):
+    """Return a result's tables that have a status and a p-value for each gene."""
+    tables = result.get("tables", {"table": result.get("table", ())})
+    return {
+        name: table
+        for name, table in tables.items()
+        if {"status", "pval"} <= set(table) and ("gene" in table or name == "table")
+    }
+
+
 @tools_with("layer")
 def test_a_layer_serves_as_x_and_bad_genes_change_no_other_result(tissue, function):
     expected = call(function, tissue[:, 2:].copy(), copy=True)
@@ -158,31 +165,19 @@ def test_a_layer_serves_as_x_and_bad_genes_change_no_other_result(tissue, functi
     before, tissue.layers["counts"], tissue.X = tissue.copy(), values, None
     with pytest.warns(sb.SpatialBayesWarning, match="NaN or infinity"):
         call(function, tissue, layer="counts")
-    found, compared = outputs(tissue, before), outputs(expected, before)
+    actual, compared = outputs(tissue, before), outputs(expected, before)
     for key in set(expected.layers) - {None}:
-        found["var", key], compared["var", key] = tissue.layers[key].T, expected.layers[key].T
+        actual["var", key], compared["var", key] = tissue.layers[key].T, expected.layers[key].T
     for key, result in expected.uns.items():
-        if key == "cell_type_spatial_de":
-            table = tissue.uns[key]["table"]
-            assert list(table["status"][:2]) == ["not_finite", "all_zero"]
-            found["uns", key] = table["pval"][table["gene"].isin(expected.var_names)]
-            compared["uns", key] = result["table"]["pval"]
-        elif "table" in result and "status" in result["table"]:
-            table = tissue.uns[key]["table"]
-            assert list(table["status"][:2]) == ["not_finite", "all_zero"]
-            assert table["pval"][:2].isna().all()
-            found["var", "pval"], compared["var", "pval"] = table["pval"], result["table"]["pval"]
-        for test in ("expression", "spatial_variance") if key == "compare_conditions" else ():
-            table = tissue.uns[key]["tables"][test]
-            bad = table["gene"].isin(tissue.var_names[:2])
+        for name, table in gene_tests(tissue.uns[key]).items() if "tool" in result else ():
+            bad = np.isin(table.get("gene", table.index), tissue.var_names[:2])
             assert list(table["status"][bad][:2]) == ["not_finite", "all_zero"]
-            found["uns", test], compared["uns", test] = (
-                table["pval"][~bad],
-                result["tables"][test]["pval"],
-            )
+            assert table["pval"][bad].isna().all()
+            actual["uns", key, name] = table["pval"][~bad]
+            compared["uns", key, name] = gene_tests(result)[name]["pval"]
     assert compared
     for key, values in compared.items():
-        good = found[key][2:] if key[0].startswith("var") else found[key]
+        good = actual[key][2:] if key[0].startswith("var") else actual[key]
         np.testing.assert_allclose(good, values, atol=1e-3, err_msg=str(key))
 
 
@@ -240,8 +235,8 @@ def test_everything_saves(tissue, tmp_path, form):
         assert key.endswith("_colors") or (result["format_version"] == 2 and result["params"])
     for name in sb.get.__all__:
         arguments = REQUIRED_ARGUMENTS.get(name, lambda _: [])(tissue)
-        found, expected = (getattr(sb.get, name)(adata, *arguments) for adata in (saved, tissue))
-        assert_equal(found, expected)
+        actual, expected = (getattr(sb.get, name)(adata, *arguments) for adata in (saved, tissue))
+        assert_equal(actual, expected)
     for name in sb.pl.__all__:
         assert np.ravel(getattr(sb.pl, name)(saved, show=False))[0].has_data()
         plt.close("all")

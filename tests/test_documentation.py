@@ -2,9 +2,14 @@
 
 import doctest
 import inspect
+import os
 import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import spatialbayes as sb
@@ -26,18 +31,18 @@ def sections(name):
 
 @every_function
 def test_each_parameter_has_its_own_text(name):
-    found = sections(name)
-    assert [title for title in found if title != "References"] == [
+    texts = sections(name)
+    assert [title for title in texts if title != "References"] == [
         "Summary", "Parameters", "Returns", "Examples",
     ]  # fmt: skip
-    entries = re.findall(r"^(\S.*)\n((?:    .*\n?)*)", found["Parameters"] + "\n", re.MULTILINE)
+    entries = re.findall(r"^(\S.*)\n((?:    .*\n?)*)", texts["Parameters"] + "\n", re.MULTILINE)
     described = [parameter for names, _ in entries for parameter in names.split(", ")]
     assert sorted(described) == sorted(inspect.signature(PUBLIC[name]).parameters)
     for names, text in entries:
         assert text.strip(), names
         assert not text.strip().startswith("As in"), names
-    for key in re.findall(r":cite:\w:`(\w+)", found["Summary"]):
-        assert reference(key) in " ".join(found["References"].split()).replace("- ", "-")
+    for key in re.findall(r":cite:\w:`(\w+)", texts["Summary"]):
+        assert reference(key) in " ".join(texts["References"].split()).replace("- ", "-")
 
 
 @pytest.mark.filterwarnings("ignore::spatialbayes.SpatialBayesWarning", "ignore:FigureCanvasAgg")
@@ -64,12 +69,28 @@ def test_the_manual_lists_every_public_name():
     assert {*PUBLIC, *(f"vecchia.{name}" for name in sb.vecchia.__all__)} <= set(listed)
 
 
-def test_the_manual_s_new_method_works(tissue):
+def test_the_manual_s_new_method_reaches_the_command_and_the_report(tissue, tmp_path):
+    package = Path(shutil.copytree(Path(sb.__file__).parent, tmp_path / "spatialbayes"))
     page = (ROOT / "docs/architecture.md").read_text("utf-8")
-    exec(page.split("```python")[1].split("```")[0], names := {})
-    names["smoothness"](tissue)
+    *files, (exports, line) = re.findall(r"```python\n# (\S+)\n(.*?)```", page, re.DOTALL)
+    for name, code in files:
+        assert not (package / name).exists()
+        (package / name).write_text(code, "utf-8")
+    assert line.count("\n") == 1
+    (package / exports).write_text(line + (package / exports).read_text("utf-8"), "utf-8")
+    tissue.write_h5ad(tmp_path / "in.h5ad")
+    command = re.search(r"^spatialbayes run .*", page, re.MULTILINE)[0].split()
+    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+    subprocess.run([sys.executable, "-m", *command], cwd=tmp_path, env=environment, check=True)
+
+    values = pd.read_csv(tmp_path / "out/smoothness.csv", index_col="gene")["smoothness"]
     spatial = tissue.var["true_spatial"]
-    assert tissue.var["smoothness"][spatial].median() > tissue.var["smoothness"][~spatial].max()
+    assert values[spatial].median() > values[~spatial].max()
+    assert (tmp_path / "out/figures/smoothness.png").exists()
+    report = (tmp_path / "out/report.html").read_text("utf-8")
+    assert "<h2>Smoothness</h2>" in report
+    assert f"The smoothest gene is {values.idxmax()}." in report
+    assert "their mean over 8 neighbours" in report
 
 
 def test_every_path_in_the_architecture_page_exists():

@@ -6,6 +6,8 @@ from argparse import Namespace
 import numpy as np
 from anndata import AnnData
 
+from .._catalog import TOOLS
+from .._catalog.record import load
 from .._data.inputs.features import control_probes, modalities
 from .._data.inputs.obs import stored_entry
 from .._data.study.cohort import read_cohort, varies_within
@@ -14,11 +16,11 @@ from .._data.study.source import Source
 from .._data.study.table import Design, read_design_table
 from .._data.study.units import declared_sections
 from .._runtime.messages import SpatialBayesWarning, quote
-from .._tools.compare_conditions.design import read_comparison
 from .flags import with_flags
 
 #: A run shows so many sections, and a dry run all.
 _MOST_SHOWN = 24
+_COMPARING = [name for name, tool in TOOLS.items() if tool.check_cohort]
 
 
 def feature_mask(adata: AnnData, options: Namespace) -> np.ndarray | None:
@@ -33,7 +35,9 @@ def feature_mask(adata: AnnData, options: Namespace) -> np.ndarray | None:
 
 def _source(adata: AnnData, options: Namespace) -> Source:
     settings = {
-        name.removeprefix("compare_conditions."): value for name, value in options.set or ()
+        name.rpartition(".")[2]: value
+        for name, value in options.set or ()
+        if name.rpartition(".")[0] in ("", *_COMPARING)
     }
     given = {"replicate_key": options.replicate, "library_key": options.library_key}
     given |= {name: getattr(options, name) for name in ("layer", "genes", "reference", "groupby")}
@@ -75,15 +79,16 @@ def show_design(adata: AnnData, options: Namespace) -> Design:
         if topic not in WARNINGS:
             print(with_flags(text), flush=True)
     if design.cohort is not None:
-        read_comparison(adata, design.cohort, covariates or ())
+        for name in _COMPARING:
+            load(TOOLS[name].check_cohort)(adata, design.cohort, covariates or ())
     return design
 
 
 def was_misread(adata: AnnData, design: Design) -> bool:
     """Say whether the results of a run that never checked its study rest on another reading."""
-    unit = stored_entry(adata, "compare_conditions", "params", {}).get("replicate_key")
+    units = {stored_entry(adata, key, "params", {}).get("replicate_key") for key in _COMPARING}
     return bool(
         {"panels", "spelling", "proportions", "stacked_sections"} & set(design.guesses)
-        or (design.cohort is not None and unit not in (None, design.keys["replicate_key"]))
+        or (design.cohort is not None and units - {None, design.keys["replicate_key"]})
         or (design.counts and design.counts.replaces_model_output)
     )

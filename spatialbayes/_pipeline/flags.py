@@ -2,23 +2,21 @@
 
 import re
 
-_FLAGS = (
+from .._catalog import TOOLS
+
+_SHARED = (
     "layer", "library_key", "spatial_key", "size_factors", "coordinates", "table_key", "genes_in",
     "decimal", "encoding", "sheet", "bin_size", "covariates", "transform", "genes", "gene_symbols",
-    "n_factors", "n_domains", "n_patterns", "n_modules", "groupby", "reference", "min_qv",
+    "min_qv",
 )  # fmt: skip
-#: The arguments whose option has another name.
-_RENAMED = {
-    "condition_key": "condition",
-    "replicate_key": "replicate",
-    "cell_type_key": "cell_types",
+#: The option for each argument that has one.
+_FLAGS = {name: name for name in _SHARED} | {
+    flag.argument or flag.name: flag.name for tool in TOOLS.values() for flag in tool.flags
 }
-#: The arguments that messages name as cures, and that have no option of their own.
-_SETTINGS = (
-    "mask_var", "method", "background", "min_fraction", "n_draws", "n_warmup", "n_neighbors",
-    "max_locations", "spatial_prior", "n_nonspatial", "n_clusters", "n_eigenvectors",
-    "section_means", "prior", "center", "amplitudes", "tests",
-)  # fmt: skip
+#: The arguments that messages name as cures, and that have no option.
+_SETTINGS = {"mask_var", "method", "n_draws", "n_warmup", "n_neighbors"}.union(
+    *(tool.settings for tool in TOOLS.values())
+)
 
 
 def with_flags(message: str) -> str:
@@ -26,8 +24,8 @@ def with_flags(message: str) -> str:
 
     def flag(match: re.Match[str]) -> str:
         name, value = match[1], (match[2] or "").strip("'")
-        if name in _FLAGS or name in _RENAMED:
-            return f"--{_RENAMED.get(name, name).replace('_', '-')} {value}".strip()
+        if name in _FLAGS:
+            return f"--{_FLAGS[name].replace('_', '-')} {value}".strip()
         return f"--set {name}={value or '…'}" if name in _SETTINGS else match[0]
 
     message = re.sub(r"`del adata\.obs\['[^']*'\]`", "--all-spots", message)

@@ -4,13 +4,13 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from hashlib import blake2b
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._catalog import TOOLS
 from .._data.inputs.counts import COUNTS, find_counts
 from .._data.inputs.features import CONTROL_COLUMN
 from .._data.inputs.locations import (
@@ -25,7 +25,6 @@ from .._data.study.overlay import find_overlay
 from .._data.study.units import section_column
 from .._runtime.memory import available_bytes
 from .._runtime.messages import quote, warn
-from .._tools.compare_conditions.tables import TESTS
 from ..io import read
 from ..io.dispatch import NotBinnedError
 from ..io.sample_sheet import read_sample_sheet
@@ -33,7 +32,6 @@ from ..io.stores import is_zarr
 from ..io.tables.molecules import MOLECULES
 from ..pp import bin_counts
 from .flags import with_flags
-from .steps import STEPS
 
 #: The options that every result depends on.
 _SHARED = (
@@ -45,16 +43,16 @@ _IF_GIVEN = ("transform", "genes", "feature_type", "all_spots", "gene_symbols", 
 
 
 def _files(path: Path, output: Path, encoding: str | None) -> Iterator[Path]:
-    own = output.resolve()
-    if listed := read_sample_sheet(path, encoding):
-        inputs = filter(None, [*listed.paths, *listed.coordinates])
-        return chain([path], *(_own_files(one, own) for one in inputs))
-    return _own_files(path, own)
-
-
-def _own_files(path: Path, own: Path) -> Iterator[Path]:
-    found = sorted(path.resolve().rglob("*")) if path.is_dir() else [path.resolve()]
-    return (f for f in found if f.is_file() and not (path.is_dir() and f.is_relative_to(own)))
+    """Yield the files of an input or a sample sheet, except those that the command writes."""
+    sheet, output = read_sample_sheet(path, encoding), output.resolve()
+    if sheet:
+        yield path
+    for source in filter(None, [*sheet.paths, *sheet.coordinates] if sheet else [path]):
+        if source.is_dir():
+            inside = sorted(source.resolve().rglob("*"))
+            yield from (f for f in inside if f.is_file() and not f.is_relative_to(output))
+        elif source.is_file():
+            yield source.resolve()
 
 
 def check_output(options: Namespace) -> None:
@@ -62,17 +60,13 @@ def check_output(options: Namespace) -> None:
     folder: Path = options.output.resolve()
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{options.output} is a file. Name a folder with -o.")
-    keys = [key for step in STEPS.values() for key in step.keys]
-    ours = [
-        folder / name
-        for name in ("results.h5ad", "factor_loadings.csv", *(f"{k}.csv" for k in keys))
-    ]
-    ours += [folder / f"compare_conditions_{name}.csv" for name in (*TESTS, "samples")]
+    names = ["results.h5ad", *(name for tool in TOOLS.values() for name in tool.files)]
+    outputs = [path for path in (folder, *(folder / name for name in names)) if path.exists()]
     sheets = filter(None, (read_sample_sheet(path, options.encoding) for path in options.input))
     listed = [path for sheet in sheets for path in sheet.paths]
     for path in filter(Path.exists, [*options.input, *(options.coordinates or ()), *listed]):
         inside = is_zarr(path) and folder.is_relative_to(path.resolve())
-        if inside or any(own.exists() and own.samefile(path) for own in (folder, *ours)):
+        if inside or any(map(path.samefile, outputs)):
             raise ValueError(
                 f"{path} is the input and would be overwritten. Choose another -o DIR."
             )
@@ -123,7 +117,7 @@ def _read(options: Namespace, bin_size: float | None) -> AnnData:
 def _binned(adata: AnnData, size: float, options: Namespace) -> AnnData:
     """Bin cells or spots, and leave the counts and centres where the options name them too."""
     given = {name: getattr(options, name) for name in ("layer", "spatial_key", "library_key")}
-    bins = bin_counts(adata, size, **{name: own for name, own in given.items() if own})
+    bins = bin_counts(adata, size, **{name: value for name, value in given.items() if value})
     if options.layer not in (None, "X"):
         bins.layers[options.layer] = bins.X
     if options.spatial_key:

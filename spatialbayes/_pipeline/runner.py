@@ -13,7 +13,8 @@ from typing import Any
 import matplotlib.pyplot as plt
 from anndata import AnnData
 
-from .. import SpatialBayesWarning, get
+from .. import SpatialBayesWarning
+from .._catalog import STEPS
 from .._data.results.write import FORMAT_VERSION
 from .._data.reuse import unchanging
 from .._data.study.table import Design
@@ -22,15 +23,14 @@ from .._report.page import write_report
 from .._runtime.files import replacing
 from .._runtime.messages import NothingToModelError, one_line, warn
 from ..io import read
-from ..io.gene_sets import read_gene_sets
 from ..io.sections import section_names
 from ..io.write import write_graph, write_h5ad, write_table
 from .design import show_design, was_misread
 from .flags import with_flags
 from .inputs import check_output, fingerprint, is_large, load, needs_no_guess
-from .steps import STEPS, Context, check_settings
+from .steps import Context, check_settings, chosen_steps, heeded_options
 
-#: The entry of `uns` with the input's fingerprint, and each finished step's own and its warnings.
+#: The entry of `uns` with the fingerprints of the input and the finished steps, and their warnings.
 _RECORD = "spatialbayes_run"
 
 
@@ -39,41 +39,35 @@ def run(options: Namespace) -> None:
     plt.switch_backend("agg")
     if not options.dry_run:
         check_output(options)
-    wanted = {*options.steps, *["enrichment"] * bool(options.gene_sets)}
-    if "enrichment" in wanted:
-        if not options.gene_sets:
-            raise ValueError("The step enrichment needs a GMT file. Name it with --gene-sets.")
-        read_gene_sets(options.gene_sets)  # so that a bad file is told now, and not at the end
-    if options.cell_types:
-        wanted.add("cell_types")
-    elif "cell_types" in wanted:
-        raise ValueError("The step cell_types needs their column. Name it with --cell-types.")
-    if options.condition:
-        wanted.add("conditions")
-    elif "conditions" in wanted or options.replicate or options.reference or options.groupby:
-        raise ValueError("To compare conditions, name their column with --condition.")
-    wanted |= {need for name in wanted for need in STEPS[name].needs}
+    names = chosen_steps(options)
     check_settings(options)
-    names = [name for name in STEPS if name in wanted]
     if options.dry_run:
         show_design(unchanging(load(options)), options)
-        print("Steps:", *(f"  {name}: {STEPS[name].title.lower()}" for name in names), sep="\n")
+        print("Steps:", *(f"  {name}: {_title(name).lower()}" for name in names), sep="\n")
         return
     with _connected(options.scheduler) as client:
         current = _Run(options, client)
         current.read_design()
         try:
             for index, name in enumerate(names, 1):
-                current.take(name, {key for own in names[index:] for key in STEPS[own].keys})
+                current.take(name, _keys(names[index:]))
         except Exception as error:
             if current.finished:
-                with suppress(Exception):  # the step's own error is the one to tell
+                with suppress(Exception):  # the step's error is the one to tell
                     current.report(f"The run stopped before its end: {one_line(error)}")
             raise
     current.report()
     shutil.rmtree(options.output / ".progress", ignore_errors=True)
     page = options.output.resolve() / "report.html"
     print(f"Open {page} to see the results. The tables, figures and results.h5ad are beside it.")
+
+
+def _title(step: str) -> str:
+    return STEPS[step][0].step.title
+
+
+def _keys(steps: list[str]) -> list[str]:
+    return [key for step in steps for tool in STEPS[step] for key in tool.keys]
 
 
 @contextmanager
@@ -96,9 +90,9 @@ def _connected(address: str | None) -> Iterator[Any]:
 
 
 @contextmanager
-def _noting(notes: list[str]) -> Iterator[None]:
+def _noting() -> Iterator[list[str]]:
     """Keep the warnings for the report, and still show them."""
-    show = warnings.showwarning
+    show, notes = warnings.showwarning, list[str]()
 
     def keep(message: Warning | str, category: type[Warning], *where: Any) -> None:
         # The report judges convergence in its own words.
@@ -108,7 +102,7 @@ def _noting(notes: list[str]) -> Iterator[None]:
 
     warnings.showwarning = keep  # type: ignore[assignment]
     try:
-        yield
+        yield notes
     finally:
         warnings.showwarning = show
 
@@ -124,8 +118,7 @@ class _Run:
 
     def read_design(self) -> None:
         """Show the study before any work, and give every step the sections that it has."""
-        notes = list[str]()
-        with _noting(notes):
+        with _noting() as notes:
             self.design = show_design(self.adata, self.options)
         if "design" not in self.record["notes"] and was_misread(self.adata, self.design):
             self.finished.clear()
@@ -151,8 +144,7 @@ class _Run:
         return None
 
     def _fresh(self) -> AnnData:
-        notes: list[str] = []
-        with _noting(notes):
+        with _noting() as notes:
             adata = load(self.options)
         adata.uns[_RECORD] = {
             "input": self.stamp,
@@ -164,28 +156,28 @@ class _Run:
             shutil.rmtree(self.folder / ".progress", ignore_errors=True)
         return adata
 
-    def take(self, name: str, amended: set[str]) -> None:
+    def take(self, name: str, amended: list[str]) -> None:
         """Run a step unless it is finished, and write its files.
 
         The figures of the results that are still to be `amended` are left to that step.
         """
-        step, adata, start = STEPS[name], self.adata, time.monotonic()
-        own = [option for other in (*step.needs, name) for option in STEPS[other].options]
-        stamp = fingerprint(self.options, own)
+        adata, start = self.adata, time.monotonic()
+        stamp = fingerprint(self.options, heeded_options(name))
         resumed = self.finished.get(name) == stamp
-        print(f"{step.title}...", flush=True)
+        print(f"{_title(name)}...", flush=True)
         if not resumed:
             checkpoint = self.folder / ".progress" / f"{name}-{self.stamp}-{stamp}.npz"
-            notes = list[str]()
-            with _noting(notes):
+            context = Context(adata, self.options, self.client, checkpoint, self.guessed)
+            with _noting() as notes:
                 try:
-                    step.run(Context(adata, self.options, self.client, checkpoint, self.guessed))
+                    for tool in STEPS[name]:
+                        context.run(tool)
                 except NothingToModelError as reason:
-                    warn(f"{step.title}: skipped. {reason}")
+                    warn(f"{_title(name)}: skipped. {reason}")
             self.finished[name], self.record["notes"][name] = stamp, "\n".join(notes)
             write_h5ad(adata, self.folder / "results.h5ad")
             checkpoint.unlink(missing_ok=True)
-        keys = [key for key in step.keys if key in adata.uns]
+        keys = [key for key in _keys([name]) if key in adata.uns]
         summaries = " ".join(self._export(key, draw=key not in amended) for key in keys).strip()
         took = "kept from the earlier run" if resumed else f"{time.monotonic() - start:.0f} s"
         print(f"  {summaries} ({took})", flush=True)
@@ -198,8 +190,8 @@ class _Run:
             self.drawn[figure.name] = figure.png()
             with replacing(self.folder / "figures" / f"{figure.name}.png") as path:
                 path.write_bytes(self.drawn[figure.name])
-        if key == "coexpression_network":
-            write_graph(get.coexpression_network(self.adata), self.folder / f"{key}.graphml")
+        for name, graph in part.graphs.items():
+            write_graph(graph, self.folder / f"{name}.graphml")
         return part.summary
 
     def report(self, *more: str) -> None:

@@ -80,17 +80,17 @@ def find_histology(slide: Slide, name: str | None) -> Histology:
         raise NoImageError("the spots' spacing shows that the coordinates have been rescaled")
     if slide.is_moved:
         raise NoImageError("the coordinates have been moved to start at zero")
-    names = [name] if name is not None else [own for own in _PREFERRED if own in images]
-    found, faults = [], []
-    for own in names or images:
+    names = [name] if name is not None else [key for key in _PREFERRED if key in images]
+    pictures, faults = [], []
+    for key in names or images:
         try:
-            found.append(_registered(slide, own, images[own]))
+            pictures.append(_registered(slide, key, images[key]))
         except NoImageError as fault:
             faults.append(str(fault))
-    if not found:
+    if not pictures:
         raise NoImageError("; ".join(faults))
     # Small example data keep a blank image in place of the large one.
-    return next((own for own in found if not own.is_blank), found[0])
+    return next((picture for picture in pictures if not picture.is_blank), pictures[0])
 
 
 def _registered(slide: Slide, name: str, pixels: Any) -> Histology:

@@ -41,18 +41,18 @@ class GridLayout(ConstrainedLayoutEngine):
         # Everything is by axis, so columns come first, and rows count from the bottom.
         cells = np.array([(s.colspan.start, grid.nrows - 1 - s.rowspan.start) for s in specs])
         ratios = [np.array(grid.get_width_ratios()), np.array(grid.get_height_ratios()[::-1])]
-        margins = [np.zeros((2, len(own))) for own in ratios]
+        margins = [np.zeros((2, len(shares))) for shares in ratios]
         for ax, cell in zip(fig.axes, cells, strict=True):
             outer: Any = ax.get_tightbbox(for_layout_only=True) or ax.bbox
             beyond = np.array([ax.bbox.min - outer.min, outer.max - ax.bbox.max]) + _PAD * fig.dpi
             for axis, at in enumerate(cell):
                 margins[axis][:, at] = np.maximum(margins[axis][:, at], beyond[:, axis])
         top = min([fig.bbox.y1, *(title.get_window_extent().y0 for title in fig.texts)])
-        free = np.array([fig.bbox.width, top]) - [own.sum() for own in margins]
+        free = np.array([fig.bbox.width, top]) - [margin.sum() for margin in margins]
         if (free <= 0).any():
             return super().execute(fig)
-        offered = [room * own / own.sum() for room, own in zip(free, ratios, strict=True)]
-        sizes = [np.zeros(len(own)) for own in ratios]
+        offered = [room * shares / shares.sum() for room, shares in zip(free, ratios, strict=True)]
+        sizes = [np.zeros(len(shares)) for shares in ratios]
         for ax, cell in zip(fig.axes, cells, strict=True):
             size = np.array([offered[axis][at] for axis, at in enumerate(cell)])
             if (aspect := ax.get_aspect()) != "auto":
@@ -63,8 +63,11 @@ class GridLayout(ConstrainedLayoutEngine):
             for axis, at in enumerate(cell):
                 sizes[axis][at] = max(sizes[axis][at], size[axis])
         starts = [
-            (room - own.sum()) / 2 + np.cumsum(own + around.sum(axis=0)) - own - around[1]
-            for room, own, around in zip(free, sizes, margins, strict=True)
+            (room - lengths.sum()) / 2
+            + np.cumsum(lengths + around.sum(axis=0))
+            - lengths
+            - around[1]
+            for room, lengths, around in zip(free, sizes, margins, strict=True)
         ]
         for ax, (column, row) in zip(fig.axes, cells, strict=True):
             box = Bbox.from_bounds(

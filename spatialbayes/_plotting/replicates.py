@@ -30,8 +30,12 @@ def draw_replicates(
     else:
         levels = sorted(condition.astype(str).unique(), key=lambda level: level != reference)
         codes = np.array([levels.index(level) for level in condition.astype(str)])
-        own = to_rgba_array(list(palette(len(levels))))
-        colors, named, step = own[codes], dict(zip(levels, own, strict=True)), _WIDTH / len(levels)
+        rgba = to_rgba_array(list(palette(len(levels))))
+        colors, named, step = (
+            rgba[codes],
+            dict(zip(levels, rgba, strict=True)),
+            _WIDTH / len(levels),
+        )
         # Spread a little, or equal values would hide each other.
         ranks = condition.groupby(codes).cumcount().to_numpy()
         within = 0.5 * ((ranks + 0.5) / np.bincount(codes)[codes] - 0.5)

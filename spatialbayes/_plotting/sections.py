@@ -195,20 +195,20 @@ def read_tissue(
         key = "spatial"
     stored = adata.uns.get(key)
     entries = stored.items() if isinstance(stored, Mapping) else ()
-    libraries = {str(name): own for name, own in entries if isinstance(own, Mapping)}
+    libraries = {str(name): entry for name, entry in entries if isinstance(entry, Mapping)}
     unit, places = positive(adata.uns.get(UNIT)) if key == "spatial" else None, array_places(adata)
     members = [np.flatnonzero(codes == code) for code in range(len(names))]
     matched = match_libraries(adata, names, list(libraries), members)
     sections = []
     for name, rows, library in zip(names, members, matched, strict=True):
-        own = coords[rows, :2]
+        points = coords[rows, :2]
         slide = Slide(
-            own,
+            points,
             {} if library is None else libraries[library],
             unit,
-            None if places is None or own.shape[1] < 2 else places[rows],
+            None if places is None or points.shape[1] < 2 else places[rows],
         )
-        section = Section(name, rows, own, slide)
+        section = Section(name, rows, points, slide)
         if image is None or isinstance(image, str) or image:
             fault = _why_no_image(coords[rows], params, key, list(libraries), library)
             section = _on_image(section, image, fault)

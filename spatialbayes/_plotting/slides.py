@@ -99,8 +99,8 @@ class Slide:
     @property
     def _bins_touch(self) -> bool:
         """Whether neighbouring bins are present, so that the pitch is the bins' own."""
-        own = None if self.places is None else find_lattice(self.places)
-        return own is not None and abs(own.pitch - 1) < _TOLERANCE
+        lattice = None if self.places is None else find_lattice(self.places)
+        return lattice is not None and abs(lattice.pitch - 1) < _TOLERANCE
 
 
 def array_places(adata: AnnData) -> np.ndarray | None:

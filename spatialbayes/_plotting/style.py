@@ -100,7 +100,9 @@ def label_points(
     angles = np.pi * np.array([0, 1, 0.25, 0.75, -0.25, -0.75, 0.5, -0.5])
     if above:
         angles = np.pi * np.array([0.5, 0.35, 0.65, 0.2, 0.8])
-    gaps, angles = (own.ravel() for own in np.meshgrid(np.arange(4, 80, 8), angles, indexing="ij"))
+    gaps, angles = (
+        grid.ravel() for grid in np.meshgrid(np.arange(4, 80, 8), angles, indexing="ij")
+    )
     ways = np.column_stack([np.cos(angles), np.sin(angles)])
     for at, position, label in zip(pixels, zip(x, y, strict=True), labels, strict=True):
         half = np.array([2.6 * len(plain(label)) + 1, 5])

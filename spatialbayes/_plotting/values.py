@@ -1,4 +1,4 @@
-"""A few genes' values, corrected for depth as they were when tested."""
+"""A few genes' values, corrected for total counts as they were when tested."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -46,14 +46,14 @@ def display_values(
         return values, noun
     depth = _tested_depth(adata, reading, result, None if summed is None else totals)
     if depth is None or not (known := tissue & (depth > 0)).any():
-        return values, f"{noun}, depth not removed"
+        return values, f"{noun}, not normalised"
     if not is_counts:
-        return _regressed(values, depth, known), "value, depth removed"
+        return _regressed(values, depth, known), "value, normalised"
     # No logarithm: its mean would rise with depth, and a sparse gene would show the tissue's.
     relative = np.where(known, depth, 0) / np.median(depth[known])
     # As in the test, one count in a nearly empty location must not outshine the pattern.
     values /= np.maximum(relative, DEPTH_FLOOR)[:, None]
-    return values, "count at median depth"
+    return values, "count at median total"
 
 
 def _blank_unmeasured(
@@ -91,8 +91,8 @@ def _tested_depth(
     if name := next((name for name in names if name in adata.obs), None):
         return _column(adata, name)
     if choice == DETECTED:
-        found = detected_genes(read_matrix(adata, reading, Execution()), None)
-        return None if found is None else found.values
+        detected = detected_genes(read_matrix(adata, reading, Execution()), None)
+        return None if detected is None else detected.values
     if totals is not None and reading.kind != OTHER:
         return totals
     # A total that is not whole was taken after a normalisation.
@@ -107,9 +107,9 @@ def _column(adata: AnnData, name: str) -> np.ndarray:
 
 def _regressed(values: np.ndarray, depth: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Remove a spline of log depth from each column, and keep its mean."""
-    log_depth, own = np.log(depth[known]), values[known]
-    count = int(np.clip(min(len(own) ** 0.25, len(own) // 10), 1, _MOST_KNOTS))
+    log_depth, measured = np.log(depth[known]), values[known]
+    count = int(np.clip(min(len(measured) ** 0.25, len(measured) // 10), 1, _MOST_KNOTS))
     low, high = np.quantile(log_depth, [0.01, 0.99])
     basis = hat_basis(log_depth, np.linspace(low, high, count + 1)[1:-1])
-    values[known] = own - basis @ (np.linalg.pinv(basis) @ own) + own.mean(axis=0)
+    values[known] = measured - basis @ (np.linalg.pinv(basis) @ measured) + measured.mean(axis=0)
     return values

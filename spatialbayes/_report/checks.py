@@ -1,7 +1,6 @@
 """Calibration and convergence, in plain words."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -10,8 +9,7 @@ from .. import get
 from .._data.study.guesses import WARNINGS
 from .._stats.convergence import Convergence, verdict
 from .._stats.null_genes import NullRate
-from .conditions import fewest_replicates
-from .parts import Part
+from .parts import Check, Part
 
 _VERDICTS = {
     "converged": "has converged: its runs agree on at least 95% of the estimates that were traced",
@@ -21,23 +19,15 @@ _VERDICTS = {
 }
 
 
-class Check(NamedTuple):
-    """A verdict, and its reason."""
-
-    passed: bool
-    text: str
-
-
 def input_cautions(parts: list[Part]) -> list[str]:
     """Return the faults of the input, which bear on every finding."""
     stored = [part.result["params"].get("guesses", {}) for part in parts]
-    return [own[topic] for topic in WARNINGS for own in stored if topic in own]
+    return [guesses[topic] for topic in WARNINGS for guesses in stored if topic in guesses]
 
 
 def _calibration(part: Part) -> Iterator[Check]:
     """Judge a test by the genes that should have no pattern."""
-    result = part.result
-    subject = "The count model's p-values" if result["tool"] == "tl.boost_gp" else "The p-values"
+    result, subject = part.result, part.pvalues
     depth_only, shuffled, controls = (
         NullRate.of(result.get(f"{name}_log10_pval", ()))
         for name in ("depth_only", "shuffled", "control")
@@ -50,25 +40,25 @@ def _calibration(part: Part) -> Iterator[Check]:
     if depth_only.tested:
         inflated |= depth_only.is_inflated()
         evidence.insert(
-            0, f"of genes that follow only this tissue's depth, {depth_only} had p < 0.05"
+            0, f"of genes that follow only this tissue's total counts, {depth_only} had p < 0.05"
         )
-    found = "; ".join(evidence) + ". By chance, 5% should."
+    rates = "; ".join(evidence) + ". By chance, 5% should."
     if "noise" in result["params"].get("guesses", ()) and evidence:
         yield Check(False, f"{subject} do not hold, since the values are a model's output.")
     elif inflated:
         yield Check(
-            False, f"{subject} are too small here, and genes may be called falsely: {found}"
+            False, f"{subject} are too small here, and genes may be called falsely: {rates}"
         )
     elif result.get("uncertain_depth") and evidence:
         yield Check(
             False,
             f"{subject} cannot be vouched for, since no counts were found behind the values and "
-            f"some of their depth may remain. What could be checked passed: {found}",
+            f"they may still follow total counts. What could be checked passed: {rates}",
         )
     elif depth_only.tested:
-        yield Check(True, f"{subject} are calibrated: {found}")
+        yield Check(True, f"{subject} are calibrated: {rates}")
     elif evidence:
-        yield Check(True, f"{subject} pass a check that cannot see depth: {found}")
+        yield Check(True, f"{subject} pass a check that is blind to total counts: {rates}")
     if controls.tested:
         fine = not controls.is_inflated()
         meaning = (
@@ -83,8 +73,7 @@ def _calibration(part: Part) -> Iterator[Check]:
 def checks(part: Part) -> Iterator[Check]:
     """Judge one result."""
     result, params = part.result, part.result["params"]
-    if "samples" in result:
-        yield _replicates(part)
+    yield from part.checks
     yield from _calibration(part)
     if result.get("total_counts", {}).get("pval", 1) < 0.01:
         allowed = params["size_factors"] != "none"
@@ -102,19 +91,6 @@ def checks(part: Part) -> Iterator[Check]:
         yield _chains(part)
 
 
-def _replicates(part: Part) -> Check:
-    unit = (
-        f"Conditions are compared between replicates (`{part.result['params']['replicate_key']}`)"
-    )
-    if fewest_replicates(part) > 2:
-        return Check(True, f"{unit}, and never between cells.")
-    return Check(
-        False,
-        f"{unit}, and one side has only two. Only large changes can show, and their p-values lean "
-        "on how the other genes vary. No finding is not evidence of no difference.",
-    )
-
-
 def _chains(part: Part) -> Check:
     result = part.result
     # Format 1 names no nuisance, and its verdict had looser limits.
@@ -122,10 +98,10 @@ def _chains(part: Part) -> Check:
     parts = [
         Convergence(np.asarray(result["rhat"][n]), np.asarray(result["ess"][n])) for n in judged
     ]
-    found, table = verdict(parts), get.diagnostics(part.adata, key=part.key).loc[judged]
+    state, table = verdict(parts), get.diagnostics(part.adata, key=part.key).loc[judged]
     return Check(
-        found != "poor",
-        f"The sampler behind “{part.chapter}” {_VERDICTS[found]}. R-hat, which should be at most "
+        state != "poor",
+        f"The sampler behind “{part.chapter}” {_VERDICTS[state]}. R-hat, which should be at most "
         f"1.01, is typically {table['rhat_median'].median():.2f} and at worst "
         f"{table['rhat_max'].max():.2f}; a typical estimate rests on "
         f"{table['ess_median'].median():,.0f} independent draws, of which there should be 400.",

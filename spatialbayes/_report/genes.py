@@ -17,29 +17,15 @@ from .parts import Part
 
 #: All maps together hold at most this many values, for at most this many genes.
 _MAP_VALUES, _MOST_MAPS, _MOST_ROWS = 3_000_000, 500, 60_000
-_COLUMNS = {
-    "qval": "q-value",
-    "fsv": "Spatial share",
-    "length_scale": "Length scale",
-    "pattern": "Class",
-    "ppi": "Probability",
-}
-_TESTS = "tl.spatial_de", "tl.boost_gp"
-_GROUPS = {"tl.expression_patterns": "Pattern", "tl.gene_modules": "Module"}
 
 
-def _table(parts: list[Part]) -> pd.DataFrame:
-    """Join what the results say of each gene, in the order of the first test."""
-    tests = [p.tables[p.key].set_index("gene") for p in parts if p.result["tool"] in _TESTS]
-    table = pd.DataFrame(index=tests[0].index[tests[0]["status"] == "ok"][:_MOST_ROWS])
-    table["Rank"] = np.arange(1, len(table) + 1)
-    for test in tests:
-        for column, title in _COLUMNS.items():
-            if column in test and title not in table:
-                table[title] = test[column]
+def _table(ranking: pd.Index, parts: list[Part]) -> pd.DataFrame:
+    """Join what the results say of each gene. Of columns with one title, the first stays."""
+    table = pd.DataFrame({"Rank": np.arange(1, len(ranking) + 1)}, ranking)
     for part in parts:
-        if (title := _GROUPS.get(part.result["tool"], "")) and title not in table:
-            table[title] = part.adata.var[part.key].cat.codes.where(lambda codes: codes >= 0)
+        for title, column in part.gene_columns.items():
+            if title not in table:
+                table[title] = column
     return table
 
 
@@ -48,10 +34,10 @@ def _cells(column: pd.Series) -> list[Any]:
     values = column.tolist()
     if column.dtype.kind == "f":
         values = [float(f"{value:.3g}") for value in values]
-    return [own if known else None for own, known in zip(values, column.notna(), strict=True)]
+    return [cell if known else None for cell, known in zip(values, column.notna(), strict=True)]
 
 
-def _maps(values: np.ndarray) -> list[list[Any]]:
+def _maps(values: np.ndarray) -> list[tuple[str, Any, Any]]:
     """Return each row as 256 levels and their range, which a few extreme values do not decide."""
     finite = np.isfinite(values)
     shown = values[:, finite.any(axis=0)] if finite.any() else np.zeros((len(values), 1))
@@ -59,17 +45,16 @@ def _maps(values: np.ndarray) -> list[list[Any]]:
     high = np.where(high > low, high, np.fmax(shown.max(axis=1), low + 1e-9))
     shares = np.nan_to_num((values - low[:, None]) / (high - low)[:, None]).clip(0, 1)
     levels = (b64encode(row.tobytes()).decode() for row in np.rint(255 * shares).astype(np.uint8))
-    return [
-        [*own] for own in zip(levels, _cells(pd.Series(low)), _cells(pd.Series(high)), strict=True)
-    ]
+    return list(zip(levels, _cells(pd.Series(low)), _cells(pd.Series(high)), strict=True))
 
 
 def gene_data(adata: AnnData, parts: list[Part]) -> dict[str, Any] | None:
     """Return the table and the best genes' maps, if a test has been run."""
-    test = next((part for part in parts if part.result["tool"] in _TESTS), None)
-    if test is None:
+    ranked = [(part, part.ranking[:_MOST_ROWS]) for part in parts if part.ranking is not None]
+    if not ranked:
         return None
-    table, sections = _table(parts), read_tissue(adata, test.result["params"])
+    test, ranking = ranked[0]
+    table, sections = _table(ranking, parts), read_tissue(adata, test.result["params"])
     averaging, layout = lay_out(sections, adata.n_obs)
     if layout["micrometres"] and "Length scale" in table:
         table["Length scale"] *= layout["micrometres"]

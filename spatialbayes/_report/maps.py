@@ -12,6 +12,8 @@ from .pictures import Figure
 
 #: Beyond this many sections, a map is shown in one of them.
 _FEW = 2
+#: The name of the picture that opens the page, and the most sections in it.
+LEAD, _LEAD_SECTIONS = "first picture", 6
 
 
 def _grid(sections: list[Section], n_columns: int, zoom: float) -> np.ndarray:
@@ -45,14 +47,14 @@ def clearest_maps(
 
     def draw(show: bool) -> np.ndarray:
         every, items = read_tissue(part.adata, part.result["params"]), maps()
-        chosen = [max(every, key=lambda own: _spread(item.values[own.rows])) for item in items]
+        chosen = [max(every, key=lambda s: _spread(item.values[s.rows])) for item in items]
         axes = _grid(chosen, n_columns, 1)
         for index, (section, item) in enumerate(zip(chosen, items, strict=True)):
             low, high = item.colors.get_clim()
-            own = color_scale(
+            colors = color_scale(
                 item.values[section.rows], item.colors.cmap.name, centered=low == -high
             )
-            draw_map([section], item._replace(colors=own), axes[index : index + 1])
+            draw_map([section], item._replace(colors=colors), axes[index : index + 1])
         return axes
 
     return Figure(name, caption, draw)
@@ -73,3 +75,8 @@ def label_map(part: Part, column: str, name: str, caption: str, most: int) -> Fi
         return axes
 
     return Figure(name, caption, draw)
+
+
+def lead_map(part: Part, column: str, caption: str) -> Figure:
+    """Map a column of labels for the top of the page."""
+    return label_map(part, column, LEAD, caption, _LEAD_SECTIONS)

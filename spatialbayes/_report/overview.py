@@ -1,8 +1,4 @@
-"""The top of the page: the size of the data, the first picture, and the findings."""
-
-from collections.abc import Container
-from functools import partial
-from typing import NamedTuple
+"""The top of the page: the size of the data, and the legend of the first picture."""
 
 import numpy as np
 from anndata import AnnData
@@ -16,67 +12,23 @@ from .._data.study.table import Design, stored_design
 from .._plotting.maps import Map, cluster_colors, color_scale, draw_maps
 from .._plotting.sections import Section, read_tissue
 from .._plotting.values import shown_reading
-from .domains import unsure_domains
-from .maps import clearest_maps, label_map
-from .parts import Part
+from .parts import Lead, Part
 from .pictures import Figure
-from .spatial_genes import gene_maps
 from .words import percent
 
-_NAME, _LEAD_SECTIONS = "first picture", 6
 
-
-class Lead(NamedTuple):
-    """The first picture, and for a map of domains a row for each."""
-
-    figure: Figure
-    #: The colour, name, share and markers of each domain, and whether it is unsure.
-    legend: list[tuple[str, str, str, str, bool]]
-
-
-def lead(parts: list[Part]) -> Lead | None:
-    """Show the domains that the findings speak of, and without any the genes."""
-    for part in parts:
-        column = part.result["params"].get("domains_key")
-        if any(figure.name == column for figure in part.figures):
-            groups = part.result["groups"]
-            markers = dict(zip(groups["group"].astype(str), groups["markers"], strict=True))
-            caption = (
-                "Shared domains: regions of like expression, in which conditions are compared."
-            )
-            return _domains(part, column, caption, markers, ())
-        if part.result["tool"] == "tl.spatial_domains" and part.adata.obs[part.key].nunique() > 1:
-            caption, unsure = "Domains: regions of like expression.", unsure_domains(part).index
-            return _domains(part, part.key, caption, _markers(part.key, parts), unsure)
-    for part in parts:
-        if part.result["tool"] == "tl.spatial_de":
-            maps, caption = partial(gene_maps, part, 4), "The genes that rank highest."
-            if not part.tables[part.key]["qval"].min() < part.result["params"]["fdr"]:
-                caption += " None is significant."
-            return Lead(clearest_maps(part, _NAME, caption, maps, 2), [])
-    return None
-
-
-def _markers(column: str, parts: list[Part]) -> dict[str, str]:
-    for part in parts:
-        is_own = part.result["params"].get("groupby") == column
-        if part.result["tool"] == "tl.domain_markers" and is_own and part.excerpt is not None:
-            return dict(zip(part.excerpt["Domain"], part.excerpt["Highest genes"], strict=True))
-    return {}
-
-
-def _domains(
-    part: Part, column: str, caption: str, markers: dict[str, str], unsure: Container[str]
-) -> Lead:
-    labels = part.adata.obs[column].astype("category")
+def legend(lead: Lead, parts: list[Part]) -> list[tuple[str, str, str, str, bool]]:
+    """Return each label's colour, name, share and markers, and whether it is unsure."""
+    part = next((part for part in parts if lead.column in part.markers), None)
+    if part is None:
+        return []
+    labels, markers = part.adata.obs[lead.column].astype("category"), part.markers[lead.column]
     shares = labels.value_counts(normalize=True, sort=False).rename(index=str)
-    rows = zip(shares.items(), cluster_colors(part.adata, column), strict=True)
-    legend = [
-        (to_hex(color), name, percent(share), markers.get(name, ""), name in unsure)
+    rows = zip(shares.items(), cluster_colors(part.adata, lead.column), strict=True)
+    return [
+        (to_hex(color), name, percent(share), markers.get(name, ""), name in lead.unsure)
         for (name, share), color in rows
     ]
-    figure = label_map(part, column, _NAME, caption, _LEAD_SECTIONS)
-    return Lead(figure, legend if markers else [])
 
 
 def measured(

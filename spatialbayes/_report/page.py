@@ -17,11 +17,11 @@ from .._runtime.files import FilePath, replacing
 from .._runtime.messages import one_line
 from .._runtime.threads import run_tasks
 from .chapters import describe, result_keys
-from .checks import Check, checks, input_cautions
+from .checks import checks, input_cautions
 from .genes import gene_data
 from .methods import methods
-from .overview import lead, measured
-from .parts import Part
+from .overview import legend, measured
+from .parts import Check, Part
 from .pictures import embedded
 from .reading import reading
 
@@ -91,14 +91,15 @@ def write_report(
             left_out.append(f"The result {key!r} is left out. {one_line(error)}")
     verdicts: list[Check] = []
     for part in parts:
-        verdicts += (own := list(checks(part)))
-        part.doubts[:0] = [check.text for check in own if not check.passed]
-        part.is_headline |= not all(check.passed for check in own)
-    (design, facts, depth, sections), first = measured(adata, parts, design), lead(parts)
-    figures = [*depth, *(figure for part in parts for figure in part.figures)]
-    named = {figure.name: figure for figure in [*figures, *([first.figure] if first else [])]}
+        verdicts += (judged := list(checks(part)))
+        part.doubts[:0] = [check.text for check in judged if not check.passed]
+        part.is_headline |= not all(check.passed for check in judged)
+    design, facts, totals, sections = measured(adata, parts, design)
+    lead = next((part.lead for part in parts if part.lead), None)
+    figures = [*totals, *(figure for part in parts for figure in part.figures)]
+    named = {figure.name: figure for figure in [*figures, *([lead.figure] if lead else [])]}
     budget = _PICTURE_BYTES // max(len(named), 1)
-    pngs = [drawn.get(name) or own.png() for name, own in named.items()]
+    pngs = [drawn.get(name) or figure.png() for name, figure in named.items()]
     encoded = run_tasks(partial(embedded, budget=budget), pngs, n_jobs=n_jobs)
     pictures = dict(zip(named, encoded, strict=True))
     chapters: dict[str, list[Part]] = {}
@@ -118,8 +119,9 @@ def write_report(
         title=title,
         design=design,
         facts=facts,
-        lead=first,
-        depth=depth,
+        lead=lead,
+        legend=legend(lead, parts) if lead else [],
+        totals=totals,
         source=adata.uns["source"] if isinstance(adata.uns.get("source"), str) else "",
         parts=parts,
         chapters=chapters,

@@ -1,10 +1,11 @@
 """A result's share of the report: its words, figures and tables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import networkx
 import pandas as pd
 from anndata import AnnData
 
@@ -13,6 +14,21 @@ from .pictures import Figure
 
 #: The false discovery rate of the findings, where the tool itself has none.
 FDR = 0.05
+
+
+class Check(NamedTuple):
+    """A verdict, and its reason."""
+
+    passed: bool
+    text: str
+
+
+class Lead(NamedTuple):
+    """A picture fit to open the page. A map of labels names their column, and the unsure ones."""
+
+    figure: Figure
+    column: str = ""
+    unsure: Container[str] = ()
 
 
 @dataclass
@@ -36,6 +52,20 @@ class Part:
     #: Whole tables by the name of their file, and a short one for the page.
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     excerpt: pd.DataFrame | None = None
+    graphs: dict[str, networkx.Graph] = field(default_factory=dict)
+    #: Verdicts beside those on calibration and convergence, which every result gets.
+    checks: list[Check] = field(default_factory=list)
+    #: What those on calibration call its p-values.
+    pvalues: str = "The p-values"
+    #: The choices that it made from the data, each with the argument that overrides it.
+    choices: list[str] = field(default_factory=list)
+    #: The first of these on the page opens it.
+    lead: Lead | None = None
+    #: For a column of `obs`, the genes that mark each label, to stand beside its map.
+    markers: dict[str, dict[str, str]] = field(default_factory=dict)
+    #: For the page's gene table: the genes that it ranks, best first, and columns by their title.
+    ranking: pd.Index | None = None
+    gene_columns: dict[str, pd.Series] = field(default_factory=dict)
 
     @property
     def summary(self) -> str:
@@ -53,12 +83,12 @@ class Part:
         )
 
     def add_gene_table(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Add the result's own table, with its index of genes as a column, and return that."""
+        """Add the result's table, with its index of genes as a column, and return that."""
         self.tables[self.key] = table.rename_axis("gene").reset_index()
         return self.tables[self.key]
 
     def add_location_table(self, *columns: str) -> None:
-        """Add columns of `obs` as the result's own table."""
+        """Add columns of `obs` as the result's table."""
         self.tables[self.key] = self.adata.obs[list(columns)].rename_axis("location").reset_index()
 
     @property

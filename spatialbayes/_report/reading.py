@@ -20,8 +20,7 @@ def _stated(part: Part) -> Iterator[str]:
             f"Each value of `obs[{params['replicate_key']!r}]` is one independent replicate; "
             "`replicate_key=` names others."
         )
-    if "n_domains_probabilities" in part.result:
-        yield "The number of domains was chosen from the data; `n_domains=` sets it."
+    yield from part.choices
 
 
 def reading(parts: list[Part], sections: list[Section]) -> list[str]:

@@ -21,7 +21,7 @@ def listed(names: Iterable[object], most: int = 6) -> str:
 def leading(names: pd.Series, groups: pd.Series, count: int = 8) -> pd.Series:
     """Join the first names of each group."""
     by_group = names.astype(str).groupby(groups, observed=True)
-    return by_group.agg(lambda own: ", ".join(own.iloc[:count]))
+    return by_group.agg(lambda group: ", ".join(group.iloc[:count]))
 
 
 def percent(share: float) -> str:

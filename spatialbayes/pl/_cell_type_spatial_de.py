@@ -108,10 +108,10 @@ def cell_type_spatial_de(
     right.set_xticks(range(len(names)), [plain(name, 20) for name in names], rotation=90)
     right.set_xlim(-0.6, len(names) - 0.4)
     right.set_title(f"the largest dot has FSV {table['fsv'].max():.2g}", fontsize=9)
-    for own in axes:
-        own.set_yticks(range(len(genes)), [plain(gene, 18) for gene in genes])
-        own.set_ylim(len(genes) - 0.4, -0.6)
-        own.tick_params(labelsize=8)
+    for panel in axes:
+        panel.set_yticks(range(len(genes)), [plain(gene, 18) for gene in genes])
+        panel.set_ylim(len(genes) - 0.4, -0.6)
+        panel.tick_params(labelsize=8)
     if table["spillover"].any():
         add_color_bar(right, colors, "share of spill-over")
     finish(show, ax)
@@ -140,7 +140,7 @@ def cell_type_gene(
 ) -> np.ndarray:
     """Map one gene within one cell type, with the other cells in grey.
 
-    Counts are scaled to the median depth, spill-over included. Of spots, those with more than
+    Counts are scaled to the median total, spill-over included. Of spots, those with more than
     the type's mean proportion are coloured.
 
     Parameters
@@ -186,15 +186,15 @@ def cell_type_gene(
     caption = caption if pair["status"] == "ok" else "not tested"
     title = f"{plain(pair['gene'])} in {plain(pair['cell_type'])}\n{caption}"
     is_shared = ax is None and len(sections) > 1
-    for section, own in zip(sections, axes, strict=True):
-        section.draw_labels(own, np.full(adata.n_obs, -1), np.empty((0, 4)))
-        frame = {"xlim": own.get_xlim()} | ({} if section.is_line else {"ylim": own.get_ylim()})
+    for section, panel in zip(sections, axes, strict=True):
+        section.draw_labels(panel, np.full(adata.n_obs, -1), np.empty((0, 4)))
+        frame = {"xlim": panel.get_xlim()} | ({} if section.is_line else {"ylim": panel.get_ylim()})
         if chosen[section.rows].any():
-            section.overlay(chosen[section.rows]).draw(own, values[:, 0], colors)
-        own.set(**frame)
-        section.add_bars(own, pair["length_scale"])
+            section.overlay(chosen[section.rows]).draw(panel, values[:, 0], colors)
+        panel.set(**frame)
+        section.add_bars(panel, pair["length_scale"])
         name = fill(section.name, 14, max_lines=2)
-        set_title(own, plain(name) if is_shared else f"{plain(name)}\n{title}".strip())
+        set_title(panel, plain(name) if is_shared else f"{plain(name)}\n{title}".strip())
     if is_shared:
         axes[0].figure.suptitle(title, fontsize=9)
     add_color_bar(axes[-1], colors, unit)

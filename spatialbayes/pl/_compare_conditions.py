@@ -58,10 +58,13 @@ def _group_name(label: str) -> str:
 
 def _volcano(ax: Axes, table: pd.DataFrame, test: str, fdr: float) -> None:
     x = table["leading_effect" if test == "pattern" else "effect"].to_numpy()
-    y, found = -np.log10(table["pval"].clip(1e-300).to_numpy()), table["qval"].to_numpy() < fdr
+    y, significant = (
+        -np.log10(table["pval"].clip(1e-300).to_numpy()),
+        table["qval"].to_numpy() < fdr,
+    )
     size = 8 if len(x) > 100 else 24
-    for own, color in (~found, GREY), (found, RED):
-        ax.scatter(x[own], y[own], size, color, linewidths=0, rasterized=len(x) > 2000)
+    for shown, color in (~significant, GREY), (significant, RED):
+        ax.scatter(x[shown], y[shown], size, color, linewidths=0, rasterized=len(x) > 2000)
     ax.axvline(0, color="black", linewidth=0.6)
     ax.set(xlabel=_UNITS[test][0], ylabel="−log₁₀ p")
     ax.margins(0.1)
@@ -193,11 +196,11 @@ def condition_profile(
     labels = [
         f"{plain(_group_name(g), 24)}, {v}" for g, v in zip(rows["group"], verdicts, strict=True)
     ]
-    own = chart(ax, (5.2, max(2.8, 1 + 0.4 * len(rows))))
-    draw_replicates(own, labels, answer.values.loc[rows.index].to_numpy(), answer.result)
-    own.set_xlabel(f"{plain(gene)}: counts in a typical location")
+    panel = chart(ax, (5.2, max(2.8, 1 + 0.4 * len(rows))))
+    draw_replicates(panel, labels, answer.values.loc[rows.index].to_numpy(), answer.result)
+    panel.set_xlabel(f"{plain(gene)}: counts in a typical location")
     finish(show, ax)
-    return own
+    return panel
 
 
 def _sample_sections(
@@ -215,22 +218,28 @@ def _sample_sections(
         ],
         axis=1,
     )
-    found: dict[tuple[str, str], Section] = {}
+    largest: dict[tuple[str, str], Section] = {}
     for section in read_tissue(adata, params, image):
-        own = labels.iloc[section.rows]
-        pairs = [own.iloc[:, 0].to_numpy(), own.iloc[:, 1].to_numpy()]
-        for (replicate, condition), part in own.groupby(pairs).indices.items():
+        columns = labels.iloc[section.rows]
+        pairs = [columns.iloc[:, 0].to_numpy(), columns.iloc[:, 1].to_numpy()]
+        for (replicate, condition), part in columns.groupby(pairs).indices.items():
             name = _text(replicate), _text(condition)
-            if name not in found or len(part) > len(found[name].rows):
-                found[name] = replace(section, rows=section.rows[part], coords=section.coords[part])
+            if name not in largest or len(part) > len(largest[name].rows):
+                largest[name] = replace(
+                    section, rows=section.rows[part], coords=section.coords[part]
+                )
     rows: dict[str, list[Section]] = {}
     for replicate, condition in zip(samples["replicate"], samples["condition"], strict=True):
         name = _text(replicate), _text(condition)
-        title = "\n".join(plain(line) for own in name[::-1] for line in wrap(own, 14, max_lines=2))
-        rows.setdefault(name[1] * ("reference" in params), []).append(
-            replace(found[name], name=title)
+        title = "\n".join(
+            plain(line) for text in name[::-1] for line in wrap(text, 14, max_lines=2)
         )
-    return [rows[own] for own in sorted(rows, key=lambda own: own != params.get("reference"))]
+        rows.setdefault(name[1] * ("reference" in params), []).append(
+            replace(largest[name], name=title)
+        )
+    return [
+        rows[level] for level in sorted(rows, key=lambda level: level != params.get("reference"))
+    ]
 
 
 def _text(label: object) -> str:
@@ -251,7 +260,7 @@ def condition_maps(
 ) -> np.ndarray:
     """Map one gene in every sample, on one colour scale, with each condition in its own rows.
 
-    A sample is shown by its largest section, with its counts scaled to the cohort's median depth.
+    A sample is shown by its largest section, with its counts scaled to the cohort's median total.
 
     Parameters
     ----------
@@ -293,10 +302,10 @@ def condition_maps(
     grid = panels(ax, len(used), n_columns, panel_size(sections))
     for empty in grid[~used]:
         empty.remove()
-    for section, own in zip(sections, axes := grid[used], strict=True):
-        section.draw(own, values[:, 0], colors)
-        section.add_bars(own)
-        set_title(own, section.name)
+    for section, panel in zip(sections, axes := grid[used], strict=True):
+        section.draw(panel, values[:, 0], colors)
+        section.add_bars(panel)
+        set_title(panel, section.name)
     add_color_bar(axes[min(n_columns, len(rows[0])) - 1], colors, f"{plain(gene)}, {unit}")
     finish(show, ax)
     return axes

@@ -86,11 +86,13 @@ def _binned_quantiles(distances: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return the median distance and three quantiles of the values, for bins of log distance."""
     logs = np.log(distances)
     bins = ((logs - logs.min()) * (_DISTANCE_BINS - 1e-6) / (np.ptp(logs) or 1)).astype(np.int8)
-    sizes, found = np.bincount(bins), []
+    sizes, summaries = np.bincount(bins), []
     for k in np.flatnonzero(sizes >= min(10, sizes.max())):
-        own = np.flatnonzero(bins == k)[:: max(1, sizes[k] // _PAIRS_PER_BIN)]
-        found.append([np.median(distances[own]), *np.quantile(values[own], [0.05, 0.5, 0.95])])
-    return np.transpose(found)
+        pairs = np.flatnonzero(bins == k)[:: max(1, sizes[k] // _PAIRS_PER_BIN)]
+        summaries.append(
+            [np.median(distances[pairs]), *np.quantile(values[pairs], [0.05, 0.5, 0.95])]
+        )
+    return np.transpose(summaries)
 
 
 @documented

@@ -29,7 +29,7 @@ _SIGNIFICANCE = "−log₁₀ p"
 _CLASS_COLORS = {"general": BLUE, "linear": GREEN, "periodic": RED}
 _NULLS = {
     "shuffled": (ORANGE, "shuffled"),
-    "depth_only": (GREEN, "depth only"),
+    "depth_only": (GREEN, "total counts only"),
     "control": (RED, "negative controls"),
 }
 
@@ -111,7 +111,7 @@ def spatial_de_qq(
 ) -> Axes:
     """Plot the p-values, and those of genes that should have no pattern, against uniform ones.
 
-    Those are genes that follow only the tissue's depth, genes with their positions shuffled, and
+    Those are genes that follow only the total counts, genes with their positions shuffled, and
     any negative controls. The test is calibrated on this tissue if they follow the diagonal. The
     band is where 95% of independent uniform p-values would fall.
 

@@ -31,7 +31,7 @@ def spatial_genes(
 ) -> np.ndarray:
     """Map genes over the tissue, each with a scale bar and its fitted length scale (orange).
 
-    Values are corrected for depth as in the test; see :doc:`/plots`. Several sections
+    Values are normalised as in the test; see :doc:`/plots`. Several sections
     stand side by side; a volume is seen along its third axis.
 
     Parameters

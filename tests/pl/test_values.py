@@ -34,7 +34,7 @@ def test_a_gene_that_follows_depth_looks_flat_even_if_sparse():
     (ax,) = sb.pl.spatial_genes(adata, "g1", cmap="gray")
     shades, deep = ax.collections[0].get_facecolor()[:, 0], adata.obsm["spatial"][:, 0] > 0.5
     assert abs(shades[deep].mean() - shades[~deep].mean()) < 0.02
-    assert "count at median depth" in [text.get_text() for text in ax.findobj(Text)]
+    assert "count at median total" in [text.get_text() for text in ax.findobj(Text)]
 
 
 @pytest.mark.parametrize("tool", ["spatial_de", "boost_gp"])
@@ -48,9 +48,9 @@ def test_the_label_says_when_depth_remains():
     adata = tissue_with_deep_half(600)
     sb.tl.spatial_de(adata)
     few = adata[:, :3].copy()
-    assert contrast(few, ["g1"]) == (pytest.approx(1, abs=0.1), "count at median depth")
+    assert contrast(few, ["g1"]) == (pytest.approx(1, abs=0.1), "count at median total")
     del few.obs["total_counts"]
-    assert contrast(few, ["g1"]) == (pytest.approx(5, abs=0.5), "count, depth not removed")
+    assert contrast(few, ["g1"]) == (pytest.approx(5, abs=0.5), "count, not normalised")
     sb.tl.spatial_de(adata, size_factors="none")
     assert contrast(adata, ["g1"]) == (pytest.approx(5, abs=0.5), "count")
 
@@ -63,7 +63,7 @@ def test_values_without_counts_are_regressed_on_depth(has_totals):
     adata.X = np.log1p(rng.binomial(adata.X.astype(int), 0.2)) * rng.uniform(0.8, 1.2, adata.shape)
     adata.X -= 0.1
     sb.tl.spatial_de(adata, transform="regress")
-    assert contrast(adata, ["g1"]) == (pytest.approx(1, abs=0.15), "value, depth removed")
+    assert contrast(adata, ["g1"]) == (pytest.approx(1, abs=0.15), "value, normalised")
 
 
 def test_a_gene_with_nan_does_not_spoil_the_depth():

@@ -124,6 +124,21 @@ def test_methods_paragraph_counts_in_words(tissue, tmp_path):
     assert "2 gene modules of " in page
 
 
+@pytest.mark.filterwarnings("ignore:The chains have not")
+def test_methods_paragraph_says_where_a_default_departs_from_its_paper(tissue, tmp_path):
+    def text(**options):
+        adata = sb.tl.spatial_factors(tissue, 2, copy=True, **options)
+        sb.tl.spatial_de(adata, preset=options.get("preset", "default"))
+        sb.tl.expression_patterns(adata, 2, preset=options.get("preset", "default"))
+        return sb.report(adata, tmp_path / "page.html").read_text("utf-8")
+
+    default = text()
+    assert "Genes were grouped by consensus clustering" in default
+    assert "taken from an early step of EM" in default
+    assert "taken from an early step of EM" not in text(loading_prior=1.0)
+    assert "Unlike in" not in text(preset="published", n_draws=8, n_warmup=4)
+
+
 def test_an_empty_network_is_explained_and_not_drawn(tissue, tmp_path):
     sb.tl.joint_covariance(tissue, genes=tissue.var_names[:6], n_warmup=100, n_draws=200)
     sb.tl.coexpression_network(tissue, fdr=1e-9)

@@ -2,12 +2,12 @@
 
 import pandas as pd
 
-from .. import get, pl
-from .._tools.compare_conditions.tables import FEATURES
+from ... import get, pl
+from ..._tools.compare_conditions.tables import FEATURES
+from ..maps import label_map, lead_map
+from ..parts import FDR, Check, Lead, Part
+from ..words import counted, listed
 from .differences import Groups, differences
-from .maps import label_map
-from .parts import FDR, Part
-from .words import counted, listed
 
 _MOST_SECTIONS = 18
 #: For each test: what it counts, what differs, and its figure's caption.
@@ -38,10 +38,23 @@ def _who(part: Part) -> str:
     return f"Between {baseline} and {others}{', paired' * bool(params['paired'])}"
 
 
-def fewest_replicates(part: Part) -> int:
+def _fewest_replicates(part: Part) -> int:
     """Count the replicates of the smaller side, or half of those along a number."""
     samples, is_numeric = part.result["samples"], "reference" not in part.result["params"]
     return len(samples) // 2 if is_numeric else int(samples["condition"].value_counts().min())
+
+
+def _replicates(part: Part) -> Check:
+    unit = (
+        f"Conditions are compared between replicates (`{part.result['params']['replicate_key']}`)"
+    )
+    if _fewest_replicates(part) > 2:
+        return Check(True, f"{unit}, and never between cells.")
+    return Check(
+        False,
+        f"{unit}, and one side has only two. Only large changes can show, and their p-values lean "
+        "on how the other genes vary. No finding is not evidence of no difference.",
+    )
 
 
 def _groups(part: Part) -> Groups:
@@ -50,22 +63,25 @@ def _groups(part: Part) -> Groups:
     column = params.get("domains_key")
     if not column:
         noun = "domain " if params.get("groupby") == "spatial_domains" else "group "
-        names = {str(own): noun * str(own).isdigit() + str(own) for own in groups["group"]}
+        names = {str(label): noun * str(label).isdigit() + str(label) for label in groups["group"]}
         return Groups(names, "group", {})
     usual = column in obs and "spatial_domains" in obs
     usual = usual and (obs[column].astype(str) == obs["spatial_domains"].astype(str)).mean() > 0.99
     noun = "domain" if usual else "shared domain"
-    if column in obs and not usual:
-        named = "; ".join(groups["group"].astype(str) + ": " + groups["markers"].astype(str))
-        caption = f"The shared domains, within which conditions are compared. Markers: {named}."
-        part.figures.append(label_map(part, column, column, caption, _MOST_SECTIONS))
     labels = groups["group"].astype(str)
     markers = dict(zip(labels, groups["markers"].astype(str), strict=True))
-    return Groups({own: f"{noun} {own}" for own in labels}, noun, markers)
+    if column in obs and not usual:
+        named = "; ".join(f"{label}: {genes}" for label, genes in markers.items())
+        caption = f"The shared domains, within which conditions are compared. Markers: {named}."
+        part.figures.append(label_map(part, column, column, caption, _MOST_SECTIONS))
+        caption = "Shared domains: regions of like expression, in which conditions are compared."
+        part.lead, part.markers[column] = Lead(lead_map(part, column, caption), column), markers
+    return Groups({label: f"{noun} {label}" for label in labels}, noun, markers)
 
 
 def conditions(part: Part) -> None:
     """Name the findings of each question, and show the replicates behind the strongest."""
+    part.checks.append(_replicates(part))
     findings, rows, groups = [], [], _groups(part)
     for test in filter(part.result["tables"].__contains__, _WORDS):
         table = part.tables[f"{part.key}_{test}"] = get.compare_conditions(
@@ -73,18 +89,18 @@ def conditions(part: Part) -> None:
         )
         if not table["pval"].count():
             continue
-        (noun, what, caption), found = _WORDS[test], table[table["qval"] < FDR]
+        (noun, what, caption), significant = _WORDS[test], table[table["qval"] < FDR]
         # Without a finding, only the levels and the shares are worth a look.
-        if len(found) or test in ("expression", "abundance"):
+        if len(significant) or test in ("expression", "abundance"):
             caption += " Each dot on the right is a replicate."
             caption += f" The groups are the {groups.noun}s." * (groups.noun != "group")
             part.show(pl.compare_conditions, caption, test=test)
-        if found.empty:
+        if significant.empty:
             continue
-        count = len(found.drop_duplicates(FEATURES[test][: 1 + (test == "edges")]))
+        count = len(significant.drop_duplicates(FEATURES[test][: 1 + (test == "edges")]))
         findings.append(f"{counted(count, groups.noun if noun == 'group' else noun)} in {what}")
-        part.points += differences(part, test, found, groups)
-        for row in found.head(4).to_dict("records"):
+        part.points += differences(part, test, significant, groups)
+        for row in significant.head(4).to_dict("records"):
             name = (" – " if test == "edges" else " in ").join(
                 groups.names[str(row[column])] if column == "group" else str(row[column])
                 for column in FEATURES[test]
@@ -103,7 +119,7 @@ def conditions(part: Part) -> None:
             "ones were found for this comparison. They understate differences in share."
         )
     part.excerpt = pd.DataFrame(rows, columns=["What", "Of", "In", "Change", "q"])
-    if (fewest := fewest_replicates(part)) in (3, 4):  # two fail a check, which says more
+    if (fewest := _fewest_replicates(part)) in (3, 4):  # two fail a check, which says more
         part.doubts.append(
             f"With {fewest} replicates on a side, many twofold changes go unfound. What is not "
             "listed may still differ."

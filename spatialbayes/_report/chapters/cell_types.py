@@ -2,9 +2,9 @@
 
 import pandas as pd
 
-from .. import get, pl
-from .parts import FDR, Part
-from .words import counted, leading
+from ... import get, pl
+from ..parts import FDR, Part
+from ..words import counted, leading
 
 _NAMED = 6
 
@@ -15,22 +15,25 @@ def cell_types(part: Part) -> None:
     if not table["pval"].count():
         part.finding = "No cell type has enough cells and counts to test genes within it."
         return
-    found, mix = table[table["qval"] < FDR], part.result["genes"]["mix_of_types"]
+    significant, mix = table[table["qval"] < FDR], part.result["genes"]["mix_of_types"]
     part.finding = (
-        f"Within types, {counted(found['gene'].nunique(), 'gene')} in "
-        f"{counted(found['cell_type'].nunique(), 'type')} change with position, at a false "
+        f"Within types, {counted(significant['gene'].nunique(), 'gene')} in "
+        f"{counted(significant['cell_type'].nunique(), 'type')} change with position, at a false "
         f"discovery rate of {FDR:.0%}."
     )
     # A gene with no pattern at all counts wholly as mix, so an average over all would mislead.
-    if (mix := mix[mix.index.isin(found["gene"])]).count():
+    if (mix := mix[mix.index.isin(significant["gene"])]).count():
         part.finding += (
             f" The mix of cell types explains {mix.mean():.0%} of their spatial variance."
         )
     if share := part.result.get("spillover_share"):
         part.finding += f" An estimated {share:.0%} of molecules are taken for a neighbour's."
-    types = found["cell_type"].astype(str)
-    columns = {"Genes": types.value_counts(), "Strongest": leading(found["gene"], types, _NAMED)}
-    strongest = leading(found["gene"], types, 4)[columns["Genes"].index[:_NAMED]]
+    types = significant["cell_type"].astype(str)
+    columns = {
+        "Genes": types.value_counts(),
+        "Strongest": leading(significant["gene"], types, _NAMED),
+    }
+    strongest = leading(significant["gene"], types, 4)[columns["Genes"].index[:_NAMED]]
     part.points = [f"Within {name}: {genes}." for name, genes in strongest.items()]
     part.excerpt = pd.DataFrame(columns).rename_axis("Cell type").reset_index()
     caption = (

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from .. import get, pl
-from .._data.inputs.obs import stored_entry
-from .._plotting.maps import Map, color_scale
-from .._plotting.style import plain
-from .maps import in_clearest_sections, signed_map
-from .parts import FDR, Part
-from .words import counted, leading, listed
+from ... import get, pl
+from ..._data.inputs.obs import stored_entry
+from ..._plotting.maps import Map, color_scale
+from ..._plotting.style import plain
+from ..maps import in_clearest_sections, signed_map
+from ..parts import FDR, Part
+from ..words import counted, leading, listed
 
 #: Groups of genes are sound if halves of the tissue reach this adjusted Rand index.
 _LEAST_AGREEMENT = 0.3
@@ -26,6 +26,8 @@ _GROUPINGS = {
 
 def _describe(part: Part, table: pd.DataFrame, noun: str) -> None:
     """Count and name the groups, and say how far they hold."""
+    codes = part.adata.var[part.key].cat.codes
+    part.gene_columns[noun.capitalize()] = codes.where(codes >= 0)
     firsts = table.groupby(noun, observed=True)["gene"].first()
     n_genes = part.result.get("n_genes", len(table))
     who = f"{len(table):,} of " * (len(table) < n_genes) + counted(n_genes, "gene")
@@ -39,8 +41,8 @@ def _describe(part: Part, table: pd.DataFrame, noun: str) -> None:
         part.doubts.append(f"These groups are too weak to rely on. {text}")
         return
     part.aside = text
-    sureness = table["probability"].groupby(table[noun], observed=True).median()
-    if len(loose := firsts[sureness < _SURE]):
+    probability = table["probability"].groupby(table[noun], observed=True).median()
+    if len(loose := firsts[probability < _SURE]):
         part.doubts.append(
             f"In the {noun}{'s' * (len(loose) > 1)} of {listed(loose)}, many genes change their "
             "group between halves of the tissue."
@@ -79,7 +81,7 @@ def _repeats_the_patterns(part: Part) -> bool:
 def modules(part: Part) -> None:
     """Name the most spatial genes of each module."""
     table = part.add_gene_table(get.gene_modules(part.adata, key=part.key))
-    found = part.result["table"]
+    summaries = part.result["table"]
     ranking = part.adata.uns.get("spatial_de", {}).get("table", pd.DataFrame({"log10_pval": []}))
     table = table.iloc[
         np.argsort(ranking["log10_pval"].reindex(table["gene"]).to_numpy(), kind="stable")
@@ -89,13 +91,13 @@ def modules(part: Part) -> None:
     part.is_headline = not stored_entry(part.adata, _PATTERNS, "tool")
     is_repeat = not part.is_headline and _repeats_the_patterns(part)
     part.finding += " They are much the same as the patterns." * is_repeat
-    if flat := list(found.index[~found["spatial"]]):
+    if flat := list(summaries.index[~summaries["spatial"]]):
         part.finding += (
             f" The genes of module{'s' * (len(flat) > 1)} {listed(flat)} show little or no "
             "spatial structure."
         )
     columns = {
-        "Genes": found["n_genes"],
+        "Genes": summaries["n_genes"],
         "Examples": leading(table["gene"], table["module"].astype(str)),
     }
     part.excerpt = pd.DataFrame(columns).rename_axis("Module").reset_index()
@@ -103,8 +105,8 @@ def modules(part: Part) -> None:
         "The genes of a module vary in the same regions. These are not maps of expression: in "
         "bright places, a module's genes go most with the rest of the tissue."
     )
-    shown = range(min(len(found), 4 if is_repeat else _MOST_MAPS))
-    caption += f" These are the first {len(shown)}." * (len(shown) < len(found))
+    shown = range(min(len(summaries), 4 if is_repeat else _MOST_MAPS))
+    caption += f" These are the first {len(shown)}." * (len(shown) < len(summaries))
     part.show(pl.gene_modules, caption, modules=shown)
     maps = part.adata.obsm[f"{part.key}_connectivity"].T
     in_clearest_sections(
@@ -115,12 +117,12 @@ def modules(part: Part) -> None:
 def enrichment(part: Part) -> None:
     """Name the leading gene set of each group."""
     table = part.tables[part.key] = get.enrichment(part.adata, key=part.key)
-    found, groups = table[table["qval"] < FDR], part.result["params"].get("groupby", "groups")
+    significant, groups = table[table["qval"] < FDR], part.result["params"].get("groupby", "groups")
     part.finding = (
         f"Enriched among the {_GROUPINGS.get(groups, f'groups of {groups}')}: "
-        f"{counted(found['gene_set'].nunique(), 'gene set')}."
+        f"{counted(significant['gene_set'].nunique(), 'gene set')}."
     )
-    by_group = found.groupby("group", observed=True)
+    by_group = significant.groupby("group", observed=True)
     part.points = [
         f"{row.gene_set}, with {counted(row.overlap, 'gene')}"
         + (f" in group {row.group}." if row.group != groups else ".")

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from .. import get, pl
-from .maps import in_clearest_sections, label_map, signed_map
-from .parts import Part
-from .words import counted, leading, listed, percent
+from ... import get, pl
+from ..maps import in_clearest_sections, label_map, lead_map, signed_map
+from ..parts import Lead, Part
+from ..words import counted, leading, listed, percent
 
 #: A domain is unsure if this share of its labels is expected to change with new counts.
 _UNSURE = 0.2
@@ -49,6 +49,8 @@ def domains(part: Part) -> None:
     """Count the domains, and name those that are unsure."""
     part.add_location_table(part.key, f"{part.key}_uncertainty")
     labels, uncertainty = part.adata.obs[part.key], part.adata.obs[f"{part.key}_uncertainty"]
+    if "n_domains_probabilities" in part.result:
+        part.choices.append("The number of domains was chosen from the data; `n_domains=` sets it.")
     if labels.nunique() == 1:
         part.finding = "The tissue shows no distinct domains, at most smooth gradients."
         levels = part.adata.obsm.get(f"{part.key}_levels")
@@ -63,7 +65,10 @@ def domains(part: Part) -> None:
         f"{np.mean(uncertainty.dropna() <= 0.1):.0%} of locations are at least 90% sure of theirs."
     )
     _doubt_the_sections(part)
-    if len(unsure := unsure_domains(part)):
+    changing = uncertainty.groupby(labels, observed=True).mean().rename(index=str)
+    unsure, caption = changing[changing > _UNSURE], "Domains: regions of like expression."
+    part.lead = Lead(lead_map(part, part.key, caption), part.key, unsure.index)
+    if len(unsure):
         shares = listed(f"{share:.0%} of domain {name}" for name, share in unsure.items())
         part.doubts.append(f"Measured again, about {shares} would get another label.")
     _doubt_the_number(part)
@@ -75,13 +80,6 @@ def domains(part: Part) -> None:
         pl.spatial_domains,
         "Domains, and the chance that a location would get another if it were measured again.",
     )
-
-
-def unsure_domains(part: Part) -> pd.Series:
-    """Return the share of labels that new counts would change, where that is large."""
-    obs = part.adata.obs
-    changing = obs[f"{part.key}_uncertainty"].groupby(obs[part.key], observed=True).mean()
-    return changing[changing > _UNSURE].rename(index=str)
 
 
 def _doubt_the_number(part: Part) -> None:
@@ -130,4 +128,5 @@ def markers(part: Part) -> None:
         rows["Share"] = shares.rename(index=str).map(percent)
     rows["Highest genes"] = leading(high["gene"], high["domain"].astype(str), 6)
     part.excerpt = rows.fillna("none").reset_index()
+    part.markers[groupby] = dict(rows["Highest genes"].fillna("none").items())
     part.show(pl.domain_markers, "The genes that mark each domain, with credible intervals.")

@@ -1,58 +1,81 @@
 """The chapters on the two tests of spatial genes."""
 
-from .. import get, pl
-from .._plotting.maps import Map, color_scale
-from .._plotting.values import display_values
-from .maps import in_clearest_sections
-from .parts import Part
-from .words import counted, listed
+import pandas as pd
+
+from ... import get, pl
+from ..._plotting.maps import Map, color_scale
+from ..._plotting.values import display_values
+from ..maps import LEAD, clearest_maps, in_clearest_sections
+from ..parts import Lead, Part
+from ..words import counted, listed
 
 _NAMED = 8
 #: A significant gene is faint if less of its variance than this is spatial.
 _FAINT = 0.05
+_COLUMNS = {
+    "qval": "q-value",
+    "fsv": "Spatial share",
+    "length_scale": "Length scale",
+    "pattern": "Class",
+    "ppi": "Probability",
+}
 
 
-def gene_maps(part: Part, count: int) -> list[Map]:
+def _add_test(part: Part, table: pd.DataFrame) -> pd.DataFrame:
+    """Add a test's table as a file, and to the page's table of genes."""
+    part.ranking = table.index[table["status"] == "ok"]
+    part.gene_columns = {title: table[name] for name, title in _COLUMNS.items() if name in table}
+    return part.add_gene_table(table)
+
+
+def _gene_maps(part: Part, count: int) -> list[Map]:
     """Describe the maps of the most significant genes."""
     rows = part.tables[part.key].head(count)
     values, unit = display_values(part.adata, list(rows["gene"]), part.result)
     return [
         Map(
-            row.gene, own, color_scale(own, "viridis"), unit, f"FSV {row.fsv:.2g}", row.length_scale
+            row.gene,
+            column,
+            color_scale(column, "viridis"),
+            unit,
+            f"FSV {row.fsv:.2g}",
+            row.length_scale,
         )
-        for row, own in zip(rows.itertuples(), values.T, strict=True)
+        for row, column in zip(rows.itertuples(), values.T, strict=True)
     ]
 
 
 def spatial_de(part: Part) -> None:
     """Name the clearest genes, and say how many are significant but hardly patterned."""
-    table = part.add_gene_table(get.spatial_de(part.adata, key=part.key))
+    table = _add_test(part, get.spatial_de(part.adata, key=part.key))
     fdr = part.result["params"]["fdr"]
-    found = table[table["qval"] < fdr]
+    significant = table[table["qval"] < fdr]
     part.finding = (
-        f"{len(found):,} of {counted(table['qval'].count(), 'tested gene')} vary in space, at a "
-        f"false discovery rate of {100 * fdr:g}%."
+        f"{len(significant):,} of {counted(table['qval'].count(), 'tested gene')} vary in space, "
+        f"at a false discovery rate of {100 * fdr:g}%."
     )
-    if len(found):
-        part.finding += f" The clearest: {listed(found['gene'][:_NAMED], _NAMED)}."
+    if len(significant):
+        part.finding += f" The clearest: {listed(significant['gene'][:_NAMED], _NAMED)}."
     if "pattern" in table and table["pattern"].count():
         kinds = table["pattern"].value_counts(sort=False)
         shapes = (f"{n:,} {'is' if n == 1 else 'are'} {kind}" for kind, n in kinds.items())
         part.aside = f"By shape, {listed(shapes)}."
-    if (faint := (found["fsv"] < _FAINT).sum()) > len(found) / 4:
+    if (faint := (significant["fsv"] < _FAINT).sum()) > len(significant) / 4:
         part.doubts.append(
             f"{faint:,} of these genes are faint: position explains under {_FAINT:.0%} of their "
             "variance. Choose genes by their spatial share, and not by the q-value alone."
         )
+    caption = "The genes that rank highest." + " None is significant." * significant.empty
+    part.lead = Lead(clearest_maps(part, LEAD, caption, lambda: _gene_maps(part, 4), 2))
     part.show(
         pl.spatial_genes,
         "The most significant genes. An orange bar is the size of a gene's patches, and FSV the "
         "share of its variance that is spatial."
-        if len(found)
+        if len(significant)
         else "The genes that come closest. None is significant.",
         n_genes=_NAMED // 2 if part.n_sections == 2 else _NAMED,
     )
-    in_clearest_sections(part, lambda: gene_maps(part, _NAMED))
+    in_clearest_sections(part, lambda: _gene_maps(part, _NAMED))
     part.show(
         pl.spatial_de,
         "Genes to the right are the most spatial; those at the top, the most certain.",
@@ -65,7 +88,8 @@ def spatial_de(part: Part) -> None:
 
 def boost_gp(part: Part) -> None:
     """Name the genes that the count model selects."""
-    table = part.add_gene_table(get.boost_gp(part.adata, key=part.key))
+    table = _add_test(part, get.boost_gp(part.adata, key=part.key))
+    part.pvalues = "The count model's p-values"
     chosen = table["gene"][table["selected"]]
     part.finding = f"The count model selects {counted(len(chosen), 'gene')}."
     if len(chosen):

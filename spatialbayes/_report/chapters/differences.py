@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from .. import get
-from .parts import Part
-from .words import listed, percent
+from ... import get
+from ..parts import Part
+from ..words import listed, percent
 
 _NAMED = 5
 #: Only this many conditions get sentences. The tables have all.
@@ -20,30 +20,30 @@ _DIRECTIONS = {
 
 
 class Groups(NamedTuple):
-    """The name of each domain or cell type, the word for one, and the markers of found ones."""
+    """The name of each domain or cell type, the word for one, and the markers of shared domains."""
 
     names: dict[str, str]
     noun: str
     markers: dict[str, str]
 
 
-def differences(part: Part, test: str, found: pd.DataFrame, groups: Groups) -> Iterator[str]:
+def differences(part: Part, test: str, significant: pd.DataFrame, groups: Groups) -> Iterator[str]:
     """Put the significant rows of one test, the most significant first, into sentences."""
     params = part.result["params"]
-    for condition in found["condition"].unique()[:_MOST_CONDITIONS]:
-        rows = found[found["condition"] == condition]
+    for condition in significant["condition"].unique()[:_MOST_CONDITIONS]:
+        rows = significant[significant["condition"] == condition]
         label = str(condition) if "reference" in params else params["condition_key"]
         where = f"in {label}" if "reference" in params else f"per unit of {label}"
         if test == "abundance":
             yield from _shares(part, rows.head(_NAMED), label, groups)
         elif test == "pattern":
             places = rows["gene"].groupby(rows["leading_group"].astype(str), sort=False)
-            texts = [f"{listed(own, 3)} in {groups.names[str(name)]}" for name, own in places]
+            texts = [f"{listed(genes, 3)} in {groups.names[str(name)]}" for name, genes in places]
             yield f"Changed {where} mainly in one place: {'; '.join(texts[:3])}."
         else:
-            for word, own in zip(_DIRECTIONS[test], _by_sign(rows), strict=True):
-                if len(own):
-                    yield f"{word} {where}: {listed(_features(test, own, groups), _NAMED)}."
+            for word, changed in zip(_DIRECTIONS[test], _by_sign(rows), strict=True):
+                if len(changed):
+                    yield f"{word} {where}: {listed(_features(test, changed, groups), _NAMED)}."
 
 
 def _by_sign(rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -1,8 +1,8 @@
 """The chapter on links between genes, and on the cells' clusters."""
 
-from .. import get, pl
-from .parts import Part
-from .words import counted, listed
+from ... import get, pl
+from ..parts import Part
+from ..words import counted, listed
 
 _NAMED = 4
 _COLUMNS = {
@@ -17,7 +17,8 @@ _COLUMNS = {
 def network(part: Part) -> None:
     """Name the strongest links, as the candidates that they are."""
     table = part.tables[part.key] = part.result["table"]
-    genes = len(get.coexpression_network(part.adata, key=part.key))
+    graph = part.graphs[part.key] = get.coexpression_network(part.adata, key=part.key)
+    genes = len(graph)
     if table.empty:
         part.finding = (
             f"The network has no direct link: where its {genes} genes look alike, shared location "

@@ -1,0 +1,115 @@
+"""What a tool declares about itself."""
+
+from argparse import ArgumentTypeError, Namespace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pkgutil import resolve_name
+from typing import Any, NamedTuple
+
+Params = Mapping[str, Any]
+
+
+def load(reference: str) -> Callable[..., Any]:
+    """Import a function of this package that a record names as ``"module:function"``."""
+    return resolve_name(f"spatialbayes.{reference}")
+
+
+def positive(text: str) -> int:
+    """Parse a flag's whole number."""
+    if not text.isdigit() or int(text) < 1:
+        raise ArgumentTypeError(f"expected a whole number of at least 1, not {text!r}")
+    return int(text)
+
+
+class Step(NamedTuple):
+    """A step of the command. Tools that name the same one run together."""
+
+    name: str
+    title: str
+    by_default: bool = False
+
+
+class Flag(NamedTuple):
+    """An option of the command that one tool heeds."""
+
+    #: With underscores: ``n_factors`` is ``--n-factors``.
+    name: str
+    metavar: str = "N"
+    help: str = "default: from the data"
+    type: Callable[[str], object] = positive
+    #: The tool's argument, if it has another name.
+    argument: str = ""
+    #: If the tool cannot do without it, the error when it is missing. Giving it adds the step.
+    if_missing: str = ""
+    #: A function to `load` that refuses a bad value before any work.
+    check: str = ""
+
+
+class Chapter(NamedTuple):
+    """A result's place in the report. Results with the same title share a chapter."""
+
+    title: str
+    #: The function in `_report/chapters/` that fills a `Part` with findings, tables and figures.
+    describe: str
+    #: Lower ones come first on the page.
+    position: int = 1000
+
+
+class Methods(NamedTuple):
+    """A tool's share of the methods paragraph."""
+
+    #: A template of the stored settings. ``{response}`` is the transform in words, and "(s)" a
+    #: plural unless the number before it is 1.
+    sentence: str
+    #: Keys of ``references.bib``. Each is listed if the text names its first author.
+    citations: tuple[str, ...] = ()
+    #: The words for each value of a setting. The first serve where an old result stored none.
+    wording: Mapping[str, Mapping[str, str]] = {}
+    #: The ways in which a call can depart from the paper, and whether one with these settings did.
+    departures: Callable[[Params], Mapping[str, bool]] = lambda _: {}
+    #: What they depart from, if the sentence cites nothing.
+    paper: str = "the paper"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tool:
+    """One function of `tl`."""
+
+    #: The function's name, which is also the default key of its result.
+    name: str
+    step: Step
+    #: Lower ones run first. It must exceed that of every tool which this one needs.
+    position: int = 1000
+    #: The tools whose results it builds on.
+    needs: tuple[str, ...] = ()
+    #: The test whose significant genes it works on. Its step is skipped if there are none.
+    genes_from: str = ""
+    #: For such a test, the column of `var` that marks those genes.
+    significant: str = ""
+    #: The keys of `uns` that its step writes; by default its name.
+    keys: tuple[str, ...] = ()
+    #: The tables and graphs of its chapter; by default a CSV file for each key.
+    files: tuple[str, ...] = ()
+
+    flags: tuple[Flag, ...] = ()
+    #: Their heading in ``--help``.
+    flag_group: str = "analysis"
+    #: Options of others that change its result, so that its step is redone when they change.
+    heeds: tuple[str, ...] = ()
+    #: The arguments without a flag that its messages name as cures, for ``--set``.
+    settings: tuple[str, ...] = ()
+    #: The arguments by which it finds other results, which ``--set`` must leave alone.
+    reserved: tuple[str, ...] = ()
+    #: Given the AnnData and the options, further arguments for each call that its step makes.
+    calls: Callable[[Any, Namespace], list[dict[str, Any]]] = lambda *_: [{}]
+    #: If it compares samples, a function to `load` that refuses a cohort before any work. Such a
+    #: tool gets only the covariates that describe samples.
+    check_cohort: str = ""
+
+    #: A tool that only amends another's result has neither.
+    chapter: Chapter | None = None
+    methods: Methods | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "keys", self.keys or (self.name,))
+        object.__setattr__(self, "files", self.files or tuple(f"{key}.csv" for key in self.keys))

@@ -1,0 +1,24 @@
+"""The network of genes."""
+
+from ..record import Chapter, Methods, Tool
+from . import joint_covariance
+
+TOOL = Tool(
+    name="coexpression_network",
+    step=joint_covariance.TOOL.step,
+    position=90,
+    needs=("joint_covariance",),
+    files=("coexpression_network.csv", "coexpression_network.graphml"),
+    reserved=("covariance_key",),
+    chapter=Chapter("Network", "network:network", 100),
+    methods=Methods(
+        "Network edges are partial correlations from a joint model of gene and cell covariance "
+        "(Chakrabarti et al. 2024).",
+        ("Chakrabarti2024",),
+        departures=lambda params: {
+            "edges were chosen at a false discovery rate, and not by size alone": (
+                params.get("select") == "supported"
+            )
+        },
+    ),
+)

@@ -1,0 +1,25 @@
+"""The domains."""
+
+from ..record import Chapter, Flag, Methods, Step, Tool
+
+TOOL = Tool(
+    name="spatial_domains",
+    step=Step("domains", "Finding domains", by_default=True),
+    position=60,
+    needs=("spatial_factors",),
+    flags=(Flag("n_domains"),),
+    settings=("spatial_prior",),
+    reserved=("factors_key",),
+    chapter=Chapter("Domains", "domains:domains", 20),
+    methods=Methods(
+        "{n_domains} domain(s) came from Gaussian mixtures of the embedding, with a spatial prior "
+        "of strength {spatial_prior:g}.",
+        ("Zhang2025",),
+        paper="Zhang (2025)",
+        departures=lambda params: {
+            "the mixture has a spatial prior": params["spatial_prior"] > 0,
+            "domains share one covariance": params.get("covariance") == "shared",
+            "the embedding was smoothed": bool(params.get("smooth")),
+        },
+    ),
+)
