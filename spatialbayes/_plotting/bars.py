@@ -33,6 +33,12 @@ _SHADES = 128
 _TICK: Final = 1
 
 
+def round_length(longest: float) -> float:
+    """Return the largest 1, 2 or 5 times a power of ten that is no longer."""
+    power = 10 ** np.floor(np.log10(longest))
+    return float(power * max(step for step in (1, 2, 5) if step * power <= longest * 1.001))
+
+
 def _length_text(length: float, unit: float | None) -> str:
     rounded = float(f"{length * (unit or 1):.2g}")
     return f"{rounded:,.0f}" if 1e4 <= rounded < 1e9 else f"{rounded:g}"
@@ -46,9 +52,7 @@ def add_scale_bars(
     # A bar may reach beyond a very narrow map.
     room, suffix = max(across, 0.4 * down), " µm" if unit else ""
     longest = 0.25 * (unit or 1) * min(max(across, down), 1.6 * room)
-    power = 10 ** np.floor(np.log10(longest))
-    rounded = power * max(step for step in (1, 2, 5) if step * power <= longest * 1.001)
-    size = rounded / (unit or 1)
+    size = round_length(longest) / (unit or 1)
     bars = [] if is_line else [(size, _length_text(size, unit) + suffix, "black", "left")]
     if length is not None and np.isfinite(length):
         bars.append((length, f"{symbol} = {_length_text(length, unit)}{suffix}", ORANGE, "right"))

@@ -1,6 +1,6 @@
 """Grids of maps, with their colour scales and legends."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -51,6 +51,11 @@ class Map(NamedTuple):
     symbol: str = "ℓ"
 
 
+def signed_map(title: str, values: np.ndarray, *details: Any) -> Map:
+    """Describe a map that is red above zero and blue below. `details` are the rest of a `Map`."""
+    return Map(title, values, color_scale(values, "RdBu_r", centered=True), *details)
+
+
 def map_panels(
     sections: list[Section], n_maps: int, n_columns: int, ax: AxesLike | None, zoom: float = 1
 ) -> np.ndarray:
@@ -91,13 +96,6 @@ def draw_maps(
         draw_map(sections, item, row)
     finish(show, ax)
     return axes.ravel()
-
-
-def draw_clusters(
-    adata: AnnData, key: str, sections: list[Section], axes: np.ndarray, title: str
-) -> None:
-    """Draw ``obs[key]`` over all sections, in the colours of ``uns[key + "_colors"]``."""
-    draw_labels(pd.Categorical(adata.obs[key]), cluster_colors(adata, key), sections, axes, title)
 
 
 def draw_labels(

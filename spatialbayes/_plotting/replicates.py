@@ -31,15 +31,11 @@ def draw_replicates(
         levels = sorted(condition.astype(str).unique(), key=lambda level: level != reference)
         codes = np.array([levels.index(level) for level in condition.astype(str)])
         rgba = to_rgba_array(list(palette(len(levels))))
-        colors, named, step = (
-            rgba[codes],
-            dict(zip(levels, rgba, strict=True)),
-            _WIDTH / len(levels),
-        )
+        colors, named = rgba[codes], dict(zip(levels, rgba, strict=True))
         # Spread a little, or equal values would hide each other.
         ranks = condition.groupby(codes).cumcount().to_numpy()
         within = 0.5 * ((ranks + 0.5) / np.bincount(codes)[codes] - 0.5)
-        offsets = step * (codes + 0.5 + within) - _WIDTH / 2
+        offsets = _WIDTH / len(levels) * (codes + 0.5 + within) - _WIDTH / 2
     if result["params"]["paired"]:
         for members in samples.groupby("replicate", observed=True).indices.values():
             ax.plot(

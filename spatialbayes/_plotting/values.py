@@ -15,6 +15,7 @@ from .._data.inputs.size_factors import METHODS
 from .._data.inputs.stored import slot_names
 from .._data.inputs.totals import columns_and_totals
 from .._data.study.true_counts import choose_reading
+from .._runtime.checks import as_names, check_count
 from .._runtime.jobs import Execution
 from .._stats.linalg import hat_basis
 from .._stats.normalization.nb_residuals import DEPTH_FLOOR
@@ -30,13 +31,21 @@ def shown_reading(adata: AnnData, params: Mapping[str, Any], genes: np.ndarray) 
     return choose_reading(adata, layer, params.get("transform", "auto"), genes, [])
 
 
+def genes_to_map(genes: str | Sequence[str] | None, ranked: Sequence[str], count: int) -> list[str]:
+    """Return the genes that were named, or else the first `count` of those that are `ranked`."""
+    check_count("n_genes", count)
+    if not (names := list(ranked[:count]) if genes is None else as_names(genes)):
+        raise ValueError("There is no gene to show. Name at least one in `genes`.")
+    return names
+
+
 def display_values(
     adata: AnnData, genes: Sequence[str], result: Mapping[str, Any]
 ) -> tuple[np.ndarray, str]:
     """Return a column for each gene, NaN off the tissue, from a result's matrix, and a label."""
     params, positions = result["params"], find_genes(adata.var_names, genes)
     reading, tissue = shown_reading(adata, params, positions), on_tissue(adata)
-    summed = _depth_genes(reading, result)
+    summed = _summed_genes(reading, result)
     values, totals = columns_and_totals(reading, positions, summed)
     is_counts = reading.kind != OTHER and not (values < 0).any()
     noun = "count" if is_counts else "value"
@@ -44,13 +53,13 @@ def display_values(
     _blank_unmeasured(adata, values, genes, params)
     if "none" in (params.get("transform"), params.get("size_factors")):
         return values, noun
-    depth = _tested_depth(adata, reading, result, None if summed is None else totals)
-    if depth is None or not (known := tissue & (depth > 0)).any():
+    sizes = _size_factors(adata, reading, result, None if summed is None else totals)
+    if sizes is None or not (known := tissue & (sizes > 0)).any():
         return values, f"{noun}, not normalised"
     if not is_counts:
-        return _regressed(values, depth, known), "value, normalised"
-    # No logarithm: its mean would rise with depth, and a sparse gene would show the tissue's.
-    relative = np.where(known, depth, 0) / np.median(depth[known])
+        return _regressed(values, sizes, known), "value, normalised"
+    # No logarithm: its mean would rise with the total, and a sparse gene would show the tissue's.
+    relative = np.where(known, sizes, 0) / np.median(sizes[known])
     # As in the test, one count in a nearly empty location must not outshine the pattern.
     values /= np.maximum(relative, DEPTH_FLOOR)[:, None]
     return values, "count at median total"
@@ -70,8 +79,8 @@ def _blank_unmeasured(
             values[np.ix_(rows, partial[lacking])] = np.nan
 
 
-def _depth_genes(reading: Reading, result: Mapping[str, Any]) -> np.ndarray | None:
-    """Mark the genes whose total was the depth, unless a subset has lost some."""
+def _summed_genes(reading: Reading, result: Mapping[str, Any]) -> np.ndarray | None:
+    """Mark the genes whose total was the size factor, unless a subset has lost some."""
     names, counted = reading.slot.var.index, reading.features.counted
     if "depth_genes" in result:
         summed = names.isin(result["depth_genes"])
@@ -80,10 +89,10 @@ def _depth_genes(reading: Reading, result: Mapping[str, Any]) -> np.ndarray | No
     return counted if len(names) >= result["n_vars"] else None
 
 
-def _tested_depth(
+def _size_factors(
     adata: AnnData, reading: Reading, result: Mapping[str, Any], totals: np.ndarray | None
 ) -> np.ndarray | None:
-    """Return the depth that the tool used, or else the nearest that `adata` still has."""
+    """Return the size factors that the tool used, or else the nearest that `adata` still has."""
     choice = result["params"].get("size_factors")
     # The count model keeps the size factors that it fitted.
     keys = (key for key in adata.uns if stored_entry(adata, key, "stamp") == result["stamp"])
@@ -105,11 +114,11 @@ def _column(adata: AnnData, name: str) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0)
 
 
-def _regressed(values: np.ndarray, depth: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Remove a spline of log depth from each column, and keep its mean."""
-    log_depth, measured = np.log(depth[known]), values[known]
+def _regressed(values: np.ndarray, sizes: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Remove a spline of the log size factors from each column, and keep its mean."""
+    log_sizes, measured = np.log(sizes[known]), values[known]
     count = int(np.clip(min(len(measured) ** 0.25, len(measured) // 10), 1, _MOST_KNOTS))
-    low, high = np.quantile(log_depth, [0.01, 0.99])
-    basis = hat_basis(log_depth, np.linspace(low, high, count + 1)[1:-1])
+    low, high = np.quantile(log_sizes, [0.01, 0.99])
+    basis = hat_basis(log_sizes, np.linspace(low, high, count + 1)[1:-1])
     values[known] = measured - basis @ (np.linalg.pinv(basis) @ measured) + measured.mean(axis=0)
     return values

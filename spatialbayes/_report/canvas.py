@@ -7,6 +7,7 @@ import numpy as np
 from PIL import Image
 from scipy import sparse
 
+from .._plotting.bars import round_length
 from .._plotting.sections import Section
 from ..vecchia import Bins, bin_locations
 from .pictures import as_text
@@ -34,13 +35,6 @@ def _image(section: Section, shift: np.ndarray, width: float) -> list[list[Any]]
     return [[as_text(image, 70), *((picture.low + shift) / width).tolist(), *sides.tolist()]]
 
 
-def _scale_bar(longest: float, width: float, unit: float | None) -> list[Any]:
-    longest *= unit or 1
-    power = 10 ** np.floor(np.log10(longest))
-    length = float(power * max(step for step in (1, 2, 5) if step * power <= longest * 1.001))
-    return [length / (unit or 1) / width, f"{length:g}{' µm' * bool(unit)}"]
-
-
 def lay_out(sections: list[Section], n_obs: int) -> tuple[sparse.csr_array, dict[str, Any]]:
     """Put the sections in a grid. Return the matrix that averages into its dots, and the grid."""
     is_line = sections[0].is_line
@@ -62,13 +56,14 @@ def lay_out(sections: list[Section], n_obs: int) -> tuple[sparse.csr_array, dict
     # One bar serves all sections only if they share their unit.
     units = np.array([section.unit or np.nan for section in sections])
     unit = float(units.mean()) if np.ptp(units) <= 0.02 * units.mean() else None
+    length = round_length(sides[0] / 3 * (unit or 1))
     return sparse.csr_array((weights, (labels[rows], rows)), (count, n_obs)), {
         "dots": b64encode((np.vstack(dots) / width).astype("<f4").tobytes()).decode(),
         "titles": titles,
         "images": images,
         "opacity": min(section.opacity for section in sections),
         "micrometres": unit,
-        "bar": _scale_bar(sides[0] / 3, width, unit),
+        "bar": [length / (unit or 1) / width, f"{length:g}{' µm' * bool(unit)}"],
         "height": cell[1] * -(-len(sections) // n_columns) / width,
         "rise": 0.9 * cell[1] / width if is_line else 0,
     }

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import stats
 
 from .. import get
-from .._data.study.guesses import WARNINGS
 from .._stats.convergence import Convergence, verdict
 from .._stats.null_genes import NullRate
 from .parts import Check, Part
@@ -17,12 +16,6 @@ _VERDICTS = {
     "intervals may move a little with another seed",
     "poor": "has not converged: its intervals and its weakest findings depend on the seed",
 }
-
-
-def input_cautions(parts: list[Part]) -> list[str]:
-    """Return the faults of the input, which bear on every finding."""
-    stored = [part.result["params"].get("guesses", {}) for part in parts]
-    return [guesses[topic] for topic in WARNINGS for guesses in stored if topic in guesses]
 
 
 def _calibration(part: Part) -> Iterator[Check]:

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
-from .._plotting.maps import Map, color_scale, draw_clusters, draw_map, panel_size
+from .._plotting.maps import Map, cluster_colors, color_scale, draw_labels, draw_map, panel_size
 from .._plotting.sections import Section, read_tissue
 from .._plotting.style import panels
 from .parts import Part
@@ -24,11 +25,6 @@ def _grid(sections: list[Section], n_columns: int, zoom: float) -> np.ndarray:
 def _spread(values: np.ndarray) -> float:
     known = values[np.isfinite(values)]
     return float(known.std()) if len(known) else 0
-
-
-def signed_map(title: str, values: np.ndarray, caption: str = "") -> Map:
-    """Describe a map that is red above zero and blue below."""
-    return Map(title, values, color_scale(values, "RdBu_r", centered=True), caption=caption)
 
 
 def in_clearest_sections(part: Part, maps: Callable[[], list[Map]]) -> None:
@@ -71,7 +67,8 @@ def label_map(part: Part, column: str, name: str, caption: str, most: int) -> Fi
         sections = [every[round(at)] for at in np.linspace(0, len(every) - 1, count)]
         n_columns = 6 if count > 9 else 2 if count == 4 else 3
         axes = _grid(sections, n_columns, 1.8 if count == 1 else 0.85)
-        draw_clusters(part.adata, column, sections, axes, "")
+        labels = pd.Categorical(part.adata.obs[column])
+        draw_labels(labels, cluster_colors(part.adata, column), sections, axes, "")
         return axes
 
     return Figure(name, caption, draw)

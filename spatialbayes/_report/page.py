@@ -17,13 +17,13 @@ from .._runtime.files import FilePath, replacing
 from .._runtime.messages import one_line
 from .._runtime.threads import run_tasks
 from .chapters import describe, result_keys
-from .checks import checks, input_cautions
+from .checks import checks
 from .genes import gene_data
 from .methods import methods
 from .overview import legend, measured
 from .parts import Check, Part
 from .pictures import embedded
-from .reading import reading
+from .reading import input_cautions, reading
 
 #: All pictures together take about this many bytes of the page at most.
 _PICTURE_BYTES = 10_000_000

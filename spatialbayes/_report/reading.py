@@ -8,6 +8,12 @@ from .._plotting.sections import Section
 from .parts import Part
 
 
+def input_cautions(parts: list[Part]) -> list[str]:
+    """Return the faults of the input, which bear on every finding."""
+    stored = [part.result["params"].get("guesses", {}) for part in parts]
+    return [guesses[topic] for topic in WARNINGS for guesses in stored if topic in guesses]
+
+
 def _stated(part: Part) -> Iterator[str]:
     """Name the choices that the command may have made, which a tool takes as the user's."""
     params = part.result["params"]

@@ -24,8 +24,7 @@ from .._plotting.style import (
     label_points,
     legend_above,
 )
-from .._plotting.values import display_values
-from .._runtime.checks import as_names, check_count
+from .._plotting.values import display_values, genes_to_map
 from .._runtime.docstrings import documented
 from .._runtime.limits import check_limits
 
@@ -124,15 +123,12 @@ def denoised_expression(
     >>> sb.tl.boost_gp(adata)
     >>> axes = sb.pl.denoised_expression(adata, n_genes=2)
     """
-    check_count("n_genes", n_genes)
     result, table = read_result(adata, key, "tl.boost_gp"), get.boost_gp(adata, key=key)
-    names = list(table.index[:n_genes]) if genes is None else as_names(genes)
-    if not names:
-        raise ValueError("There is no gene to show. Name at least one in `genes`.")
+    names = genes_to_map(genes, table.index, n_genes)
     sections = read_tissue(adata, result["params"], image)
     check_limits({"panels": 2 * len(names) * len(sections)})
-    smooth, depth = get.denoised_expression(adata, names, key=key), adata.obs[f"{key}_size_factor"]
-    smooth = smooth.to_numpy() * depth[depth > 0].median()
+    smooth, sizes = get.denoised_expression(adata, names, key=key), adata.obs[f"{key}_size_factor"]
+    smooth = smooth.to_numpy() * sizes[sizes > 0].median()
     raw, unit = display_values(adata, names, result)
     maps = []
     for fit, counts, fitted in zip(table.loc[names].itertuples(), raw.T, smooth.T, strict=True):

@@ -58,10 +58,8 @@ def _group_name(label: str) -> str:
 
 def _volcano(ax: Axes, table: pd.DataFrame, test: str, fdr: float) -> None:
     x = table["leading_effect" if test == "pattern" else "effect"].to_numpy()
-    y, significant = (
-        -np.log10(table["pval"].clip(1e-300).to_numpy()),
-        table["qval"].to_numpy() < fdr,
-    )
+    y = -np.log10(table["pval"].clip(1e-300).to_numpy())
+    significant = table["qval"].to_numpy() < fdr
     size = 8 if len(x) > 100 else 24
     for shown, color in (~significant, GREY), (significant, RED):
         ax.scatter(x[shown], y[shown], size, color, linewidths=0, rasterized=len(x) > 2000)

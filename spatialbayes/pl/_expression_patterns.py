@@ -7,7 +7,7 @@ from anndata import AnnData
 
 from .. import get
 from .._data.results.read import read_result
-from .._plotting.maps import Map, color_scale, draw_maps
+from .._plotting.maps import Map, color_scale, draw_maps, signed_map
 from .._plotting.sections import ImageChoice, read_tissue
 from .._plotting.style import AxesLike, chosen_numbers, plain
 from .._plotting.values import display_values
@@ -63,8 +63,7 @@ def expression_patterns(
     check_limits({"panels": len(chosen) * (1 + n_genes) * len(sections)})
     for k, genes in members.items():
         caption = "" if n_genes else ", ".join(plain(name, 10) for name in genes.index[:3])
-        colors = color_scale(means[:, k], "RdBu_r", centered=True)
-        maps.append(Map(f"Pattern {k} ({len(genes)} genes)", means[:, k], colors, "mean", caption))
+        maps.append(signed_map(f"Pattern {k} ({len(genes)} genes)", means[:, k], "mean", caption))
         if n_genes:
             values, unit = display_values(adata, genes.index[:n_genes], result)
             maps += [

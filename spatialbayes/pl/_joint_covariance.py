@@ -1,6 +1,7 @@
 """The correlation between cells, and their clusters."""
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -12,7 +13,7 @@ from .._data.inputs.locations import read_coordinates, read_sections
 from .._data.inputs.obs import find_locations
 from .._data.results.labels import palette
 from .._data.results.read import read_result
-from .._plotting.maps import Map, draw_clusters, draw_maps, map_panels
+from .._plotting.maps import Map, cluster_colors, draw_labels, draw_maps, map_panels
 from .._plotting.sections import ImageChoice, read_tissue
 from .._plotting.style import BLUE, ORANGE, AxesLike, chart, finish, legend_above, panels, plain
 from .._runtime.docstrings import documented
@@ -181,11 +182,12 @@ def covariance_clusters(
     >>> sb.tl.covariance_clusters(adata, n_clusters=3)
     >>> axes = sb.pl.covariance_clusters(adata)
     """
-    sections = read_tissue(
-        adata, read_result(adata, key, "tl.covariance_clusters")["params"], image
-    )
+    params = read_result(adata, key, "tl.covariance_clusters")["params"]
+    sections = read_tissue(adata, params, image)
     (axes,) = map_panels(sections, 1, 4, ax, zoom=1.6 if len(sections) == 1 else 1.2)
-    draw_clusters(adata, key, sections, axes, "Clusters")
+    draw_labels(
+        pd.Categorical(adata.obs[key]), cluster_colors(adata, key), sections, axes, "Clusters"
+    )
     finish(show, ax)
     return axes
 

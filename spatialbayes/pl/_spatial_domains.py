@@ -55,10 +55,8 @@ def spatial_domains(
     >>> axes = sb.pl.spatial_domains(adata)
     """
     params = read_result(adata, key, "tl.spatial_domains")["params"]
-    sections, labels = (
-        read_tissue(adata, params, image),
-        pd.Categorical(get.spatial_domains(adata, n_domains, key=key)),
-    )
+    sections = read_tissue(adata, params, image)
+    labels = pd.Categorical(get.spatial_domains(adata, n_domains, key=key))
     colors = cluster_colors(adata, key)
     if n_domains not in (None, params["n_domains"]):
         numbers, uncertainty = labels.categories.astype(int), False

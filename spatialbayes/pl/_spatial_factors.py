@@ -8,7 +8,7 @@ from scipy import stats
 
 from .. import get
 from .._data.results.read import read_result
-from .._plotting.maps import Map, color_scale, draw_maps
+from .._plotting.maps import Map, color_scale, draw_maps, signed_map
 from .._plotting.sections import ImageChoice, read_tissue
 from .._plotting.style import (
     BLUE,
@@ -69,8 +69,7 @@ def spatial_factors(
     for k in chosen_numbers("factors", factors, len(result["ranges"])):
         mean, sd = adata.obsm[f"X_{key}"][:, k], adata.obsm[f"{key}_sd"][:, k]
         caption, length = f"{result['variance_explained'][k]:.1%} of variance", result["ranges"][k]
-        colors = color_scale(mean, "RdBu_r", centered=True)
-        maps.append(Map(f"Factor {k}", mean, colors, "mean", caption, length, "range"))
+        maps.append(signed_map(f"Factor {k}", mean, "mean", caption, length, "range"))
         if uncertainty:
             colors = color_scale(sd, "cividis")
             maps.append(Map(f"Factor {k}", sd, colors, "standard deviation", "uncertainty"))

@@ -10,8 +10,7 @@ from .._data.results.read import read_result
 from .._plotting.maps import Map, color_scale, draw_maps
 from .._plotting.sections import ImageChoice, read_tissue
 from .._plotting.style import AxesLike
-from .._plotting.values import display_values
-from .._runtime.checks import as_names, check_count
+from .._plotting.values import display_values, genes_to_map
 from .._runtime.docstrings import documented
 from .._runtime.limits import check_limits
 
@@ -60,12 +59,9 @@ def spatial_genes(
     >>> sb.tl.spatial_de(adata)
     >>> axes = sb.pl.spatial_genes(adata, n_genes=4)
     """
-    check_count("n_genes", n_genes)
     result = read_result(adata, key, "tl.spatial_de")
     table = get.spatial_de(adata, key=key)
-    names = list(table.index[:n_genes]) if genes is None else as_names(genes)
-    if not names:
-        raise ValueError("There is no gene to show. Name at least one in `genes`.")
+    names = genes_to_map(genes, table.index, n_genes)
     sections = read_tissue(adata, result["params"], image)
     check_limits({"panels": len(names) * len(sections)})
     values, unit = display_values(adata, names, result)

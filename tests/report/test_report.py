@@ -10,6 +10,8 @@ from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 import spatialbayes as sb
+from spatialbayes._report.chapters import describe, result_keys
+from spatialbayes._report.methods import methods
 
 MARKUP = ["<img src=x onerror=alert(1)>", "</script><b>bold", "$\\frac{", "=1+1 {{ 7 }}"]
 FLAGS = (
@@ -125,12 +127,12 @@ def test_methods_paragraph_counts_in_words(tissue, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:The chains have not")
-def test_methods_paragraph_says_where_a_default_departs_from_its_paper(tissue, tmp_path):
+def test_methods_paragraph_says_where_a_default_departs_from_its_paper(tissue):
     def text(**options):
         adata = sb.tl.spatial_factors(tissue, 2, copy=True, **options)
         sb.tl.spatial_de(adata, preset=options.get("preset", "default"))
         sb.tl.expression_patterns(adata, 2, preset=options.get("preset", "default"))
-        return sb.report(adata, tmp_path / "page.html").read_text("utf-8")
+        return methods([describe(adata, key) for key in result_keys(adata)])["text"]
 
     default = text()
     assert "Genes were grouped by consensus clustering" in default

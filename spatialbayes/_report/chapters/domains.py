@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from ... import get, pl
-from ..maps import in_clearest_sections, label_map, lead_map, signed_map
+from ..._plotting.maps import signed_map
+from ..maps import in_clearest_sections, label_map, lead_map
 from ..parts import Lead, Part
 from ..words import counted, leading, listed, percent
 

@@ -5,9 +5,9 @@ import pandas as pd
 
 from ... import get, pl
 from ..._data.inputs.obs import stored_entry
-from ..._plotting.maps import Map, color_scale
+from ..._plotting.maps import Map, color_scale, signed_map
 from ..._plotting.style import plain
-from ..maps import in_clearest_sections, signed_map
+from ..maps import in_clearest_sections
 from ..parts import FDR, Part
 from ..words import counted, leading, listed
 
@@ -65,7 +65,9 @@ def patterns(part: Part) -> None:
     part.show(pl.expression_patterns, caption, patterns=shown, n_genes=0)
     in_clearest_sections(
         part,
-        lambda: [signed_map(f"Pattern {k}", means[k], plain(names.get(str(k), ""))) for k in shown],
+        lambda: [
+            signed_map(f"Pattern {k}", means[k], "", plain(names.get(str(k), ""))) for k in shown
+        ],
     )
 
 
