@@ -40,7 +40,10 @@ def visium(name="slide", marked=MARKED):
 def draw(adata, values=None, image=None, **params):
     values = np.full(adata.n_obs, np.nan) if values is None else values
     item = Map("", values, color_scale(np.arange(2.0), "Greys"))
-    return draw_maps(read_tissue(adata, params, image), [item], 4, None, False, 2)
+    axes = draw_maps(read_tissue(adata, params, image), [item], 4, None, False, 2)
+    for label in [text for ax in axes for text in ax.texts]:
+        label.remove()  # that of a blank map would pass for a mark on the image
+    return axes
 
 
 def dark_patch(ax):
