@@ -184,10 +184,10 @@ def test_a_file_converted_from_seurat(tissue, tmp_path, monkeypatch, on_disk):
             "raw/var/_index", data=list(tissue.var_names), dtype=h5py.string_dtype()
         )
     monkeypatch.setattr(inputs, "is_large", lambda _: on_disk)
-    found = run_genes(path, tmp_path, "--spatial-key", "px,py")
-    assert_same_table(found.uns["spatial_de"]["table"], de(tissue, genes=adata.var_names))
-    assert list(found.raw.var_names) == list(tissue.var_names)
-    assert (found.raw.X != tissue.X).nnz == 0
+    saved = run_genes(path, tmp_path, "--spatial-key", "px,py")
+    assert_same_table(saved.uns["spatial_de"]["table"], de(tissue, genes=adata.var_names))
+    assert list(saved.raw.var_names) == list(tissue.var_names)
+    assert (saved.raw.X != tissue.X).nnz == 0
 
 
 def test_gene_symbols_and_raw(tissue, tmp_path):

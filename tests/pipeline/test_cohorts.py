@@ -38,10 +38,10 @@ def sheet(tmp_path):
 def test_a_sheet_in_any_dialect(sheet, save):
     table = pd.read_csv(sheet)
     save(table, sheet)
-    found = sb.read(sheet).obs.groupby("section", observed=True).first()
+    sections = sb.read(sheet).obs.groupby("section", observed=True).first()
     for column in "patient", "condition", "age":
-        assert list(found[column]) == list(table[column])
-    assert list(found.index) == list(table["section"])
+        assert list(sections[column]) == list(table[column])
+    assert list(sections.index) == list(table["section"])
 
 
 def test_faults_of_a_sheet(sheet):

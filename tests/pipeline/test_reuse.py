@@ -43,7 +43,7 @@ def test_the_command_prepares_once_and_changes_nothing(tissue, tmp_path, monkeyp
     steps = ["--steps", "genes", "factors", "patterns", "modules"]
     assert main(["run", str(tmp_path / "in.h5ad"), "-o", str(tmp_path / "out"), *steps]) == 0
     assert calls == {"_by_gene": 1, "reference_genes": 1, "neighbor_graph": 1}
-    found = anndata.read_h5ad(tmp_path / "out/results.h5ad")
-    assert_equal(found.var, tissue.var)
+    saved = anndata.read_h5ad(tmp_path / "out/results.h5ad")
+    assert_equal(saved.var, tissue.var)
     for key in ("X_spatial_factors", "X_expression_patterns"):
-        assert_equal(found.obsm[key], tissue.obsm[key])
+        assert_equal(saved.obsm[key], tissue.obsm[key])

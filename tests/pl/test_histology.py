@@ -200,6 +200,6 @@ def test_a_real_slide_looks_as_in_scanpy(shared):
         return np.asarray(ax.figure.canvas.buffer_rgba())[::-1][y, x, 1]
 
     spots = adata.obsm["spatial"]
-    found, shifted = stain(ours, spots), stain(ours, spots + 68)
+    drawn, shifted = stain(ours, spots), stain(ours, spots + 68)
     expected = stain(theirs, spots * scale - 0.5)  # scanpy centres the first pixel on zero
-    assert np.corrcoef(found, expected)[0, 1] > 0.85 > np.corrcoef(shifted, expected)[0, 1]
+    assert np.corrcoef(drawn, expected)[0, 1] > 0.85 > np.corrcoef(shifted, expected)[0, 1]

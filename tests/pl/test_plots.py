@@ -88,8 +88,8 @@ def test_drawing_once_gives_what_savefig_does(tissue):
     sb.tl.spatial_de(tissue)
     first, second = (sb.pl.spatial_genes(tissue, n_genes=3)[0].figure for _ in range(2))
     first.savefig(file := BytesIO(), dpi=140)
-    found = plt.imread(BytesIO(render_png(second, 140)))
-    assert_allclose(found, plt.imread(BytesIO(file.getvalue()))[:, :, :3])
+    drawn = plt.imread(BytesIO(render_png(second, 140)))
+    assert_allclose(drawn, plt.imread(BytesIO(file.getvalue()))[:, :, :3])
 
 
 def test_titles_of_narrow_maps_do_not_touch():

@@ -16,18 +16,18 @@ def bars(adata, length=None, **params):
     values = np.arange(adata.n_obs, dtype=float)
     item = Map("Title", values, color_scale(values, "viridis"), "unit", "", length)
     axes = draw_maps(read_tissue(adata, params), [item], 4, None, False)
-    figure, found = axes[0].figure, []
+    figure, lengths = axes[0].figure, []
     figure.canvas.draw()
     assert figure.bbox_inches.count_contains(figure.get_tightbbox().corners()) == 4
     for ax in axes:
-        own = [bar for bar in ax.artists if hasattr(bar, "size_bar")]
-        boxes = [bar.get_window_extent() for bar in own]
+        drawn = [bar for bar in ax.artists if hasattr(bar, "size_bar")]
+        boxes = [bar.get_window_extent() for bar in drawn]
         assert len(boxes) < 2 or not boxes[0].padded(-1).overlaps(boxes[1].padded(-1))
         per_pixel = np.ptp(ax.get_xlim()) / ax.bbox.width
-        labels = [bar.findobj(Text)[0].get_text() for bar in own]
-        widths = [bar.size_bar.get_children()[0].get_window_extent().width for bar in own]
-        found.append(dict(zip(labels, per_pixel * np.array(widths), strict=True)))
-    return found
+        labels = [bar.findobj(Text)[0].get_text() for bar in drawn]
+        widths = [bar.size_bar.get_children()[0].get_window_extent().width for bar in drawn]
+        lengths.append(dict(zip(labels, per_pixel * np.array(widths), strict=True)))
+    return lengths
 
 
 def cells(width, height):
@@ -90,4 +90,4 @@ def test_each_section_of_bins_has_its_own_unit():
     expected = [pytest.approx({"50 µm": length}) for length in (200, 100)]
     assert bars(adata, library_key="at") == expected
     adata.obsm["spatial"] = adata.obsm["spatial"] * 3
-    assert not any("µm" in label for own in bars(adata, library_key="at") for label in own)
+    assert not any("µm" in label for panel in bars(adata, library_key="at") for label in panel)

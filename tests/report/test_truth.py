@@ -49,12 +49,12 @@ def true_names(truth, labels):
 
 
 def test_genes(folder, truth):
-    found, is_spatial = significant(folder, "spatial_de")["gene"], truth.var["true_spatial"]
-    assert is_spatial[found].sum() >= 0.95 * is_spatial.sum()
-    assert 1 - is_spatial[found].mean() < 0.1  # 5% on average, and this is one draw
+    called, is_spatial = significant(folder, "spatial_de")["gene"], truth.var["true_spatial"]
+    assert is_spatial[called].sum() >= 0.95 * is_spatial.sum()
+    assert 1 - is_spatial[called].mean() < 0.1  # 5% on average, and this is one draw
     said = text(folder, "finding-spatial_de")
-    assert f"{len(found)} of 120 tested genes vary in space" in said
-    assert ", ".join(found[:5]) in said
+    assert f"{len(called)} of 120 tested genes vary in space" in said
+    assert ", ".join(called[:5]) in said
     assert "The p-values are calibrated" in text(folder, "checks")
 
 
