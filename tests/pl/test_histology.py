@@ -40,7 +40,10 @@ def visium(name="slide", marked=MARKED):
 def draw(adata, values=None, image=None, **params):
     values = np.full(adata.n_obs, np.nan) if values is None else values
     item = Map("", values, color_scale(np.arange(2.0), "Greys"))
-    return draw_maps(read_tissue(adata, params, image), [item], 4, None, False, 2)
+    axes = draw_maps(read_tissue(adata, params, image), [item], 4, None, False, 2)
+    for label in [text for ax in axes for text in ax.texts]:
+        label.remove()  # that of a blank map would pass for a mark on the image
+    return axes
 
 
 def dark_patch(ax):
@@ -197,6 +200,6 @@ def test_a_real_slide_looks_as_in_scanpy(shared):
         return np.asarray(ax.figure.canvas.buffer_rgba())[::-1][y, x, 1]
 
     spots = adata.obsm["spatial"]
-    found, shifted = stain(ours, spots), stain(ours, spots + 68)
+    drawn, shifted = stain(ours, spots), stain(ours, spots + 68)
     expected = stain(theirs, spots * scale - 0.5)  # scanpy centres the first pixel on zero
-    assert np.corrcoef(found, expected)[0, 1] > 0.85 > np.corrcoef(shifted, expected)[0, 1]
+    assert np.corrcoef(drawn, expected)[0, 1] > 0.85 > np.corrcoef(shifted, expected)[0, 1]
