@@ -139,18 +139,22 @@ def read(
     )
     names = list(map(str, path)) if isinstance(path, Mapping) else section_names(paths)
     names = listed.names if listed else names
-    found = {
+    inputs = {
         name: _find(one, place, options)
         for name, one, place in zip(names, paths, places, strict=True)
     }
-    layouts = {one: _layout(one, options) for own in found.values() for one in own.values()}
+    layouts = {
+        one: _layout(one, options) for samples in inputs.values() for one in samples.values()
+    }
     _check_options(layouts, options)
-    parts, objects = {}, _read_all(found, layouts, options)
-    for name, samples in found.items():
-        own = {label: objects.pop(0) for label in samples}
-        if len(own) > 1:
-            info(f"read {len(own)} samples of {name} as sections: {quote(own, 12)}")
-        parts[name] = join_sections(own, library_key) if len(own) > 1 else own.popitem()[1]
+    parts, objects = {}, _read_all(inputs, layouts, options)
+    for name, samples in inputs.items():
+        sections = {label: objects.pop(0) for label in samples}
+        if len(sections) > 1:
+            info(f"read {len(sections)} samples of {name} as sections: {quote(sections, 12)}")
+        parts[name] = (
+            join_sections(sections, library_key) if len(sections) > 1 else sections.popitem()[1]
+        )
     if listed:
         listed.annotate(parts, decimal)
     return parts[names[0]] if single or backed else join_sections(parts, library_key)
@@ -182,8 +186,8 @@ def _find(path: Path, coordinates: Path | None, options: _Options) -> dict[str, 
         return {"": Sample(path)}
     if path.is_file():
         return {"": with_positions(path)}
-    if found := find_samples(path, options.bin_size):
-        return found
+    if samples := find_samples(path, options.bin_size):
+        return samples
     raise unreadable(path)
 
 
@@ -196,12 +200,14 @@ def _layout(sample: Sample, options: _Options) -> Layout | None:
 def _check_options(layouts: Mapping[Sample, Layout | None], options: _Options) -> None:
     """Refuse, before anything is read, what would have no effect."""
     if options.min_qv is not None and not any(
-        own and "qv" in own.numbers for own in layouts.values()
+        layout and "qv" in layout.numbers for layout in layouts.values()
     ):
         raise ValueError("`min_qv` is for a table of molecules with a column qv. Leave it out.")
     if options.bin_size is None:
         return
-    stated = {one.counts: stated_bin_size(one.counts) for one, own in layouts.items() if not own}
+    stated = {
+        one.counts: stated_bin_size(one.counts) for one, layout in layouts.items() if not layout
+    }
     for path, size in stated.items():
         if size is None:
             only = len(stated) == len(layouts) and not any(stated.values())
@@ -215,13 +221,17 @@ def _check_options(layouts: Mapping[Sample, Layout | None], options: _Options) -
 
 
 def _read_all(
-    found: Mapping[str, Mapping[str, Sample]],
+    inputs: Mapping[str, Mapping[str, Sample]],
     layouts: Mapping[Sample, Layout | None],
     options: _Options,
 ) -> list[AnnData]:
-    objects = [_read(one, layouts[one], options) for own in found.values() for one in own.values()]
+    objects = [
+        _read(one, layouts[one], options) for samples in inputs.values() for one in samples.values()
+    ]
     # In a panel, a gene that a file lacks may not have been measured.
-    if len(objects) > 1 and all(own and own.platform == STEREO_SEQ for own in layouts.values()):
+    if len(objects) > 1 and all(
+        layout and layout.platform == STEREO_SEQ for layout in layouts.values()
+    ):
         return list(with_undetected_genes(objects))
     return objects
 

@@ -42,9 +42,9 @@ class Sample(NamedTuple):
 def _position_tables(folder: Path) -> list[Path]:
     """Return the tables that are named like positions; those named metadata only if none is."""
     tables = [path for path in matching_files(folder, "*") if is_table(path)]
-    found = [path for path in tables if _COORDINATE_FILE.search(path.name)]
-    sure = [path for path in found if re.search(r"(?i)coord|position|location|xy", path.name)]
-    return sure or [path for path in found if "meta" not in path.name.lower()] or found
+    named = [path for path in tables if _COORDINATE_FILE.search(path.name)]
+    sure = [path for path in named if re.search(r"(?i)coord|position|location|xy", path.name)]
+    return sure or [path for path in named if "meta" not in path.name.lower()] or named
 
 
 def _loose_matrices(folder: Path) -> list[Path]:
@@ -63,13 +63,13 @@ def with_positions(counts: Path) -> Sample:
     folder = counts.parent
     siblings = [path for path in matching_files(folder, "*") if is_matrix(path)]
     siblings = [path for path in siblings if not _OTHER_HDF5.search(path.name)]
-    found = None if "cell_feature_matrix" in counts.name else find_positions(counts, siblings)
-    found = found or find_cells(counts)
+    positions = None if "cell_feature_matrix" in counts.name else find_positions(counts, siblings)
+    positions = positions or find_cells(counts)
     tables = [path for path in _position_tables(folder) if path not in name_lists(folder)]
-    if found := found or companion(counts, tables, siblings):
-        rivals = {unpacked_name(p) for p in tables if sample_words(p) == sample_words(found)}
-        if len(rivals) < 2 or found not in tables or "tissue_positions" in found.name:
-            return Sample(counts, found)
+    if positions := positions or companion(counts, tables, siblings):
+        rivals = {unpacked_name(p) for p in tables if sample_words(p) == sample_words(positions)}
+        if len(rivals) < 2 or positions not in tables or "tissue_positions" in positions.name:
+            return Sample(counts, positions)
         raise ValueError(f"Say which of {quote(sorted(rivals))} is meant, with `coordinates=`.")
     packed = matching_files(folder, "*spatial*.tar*", "*spatial*.zip")
     raise FileNotFoundError(
@@ -98,11 +98,13 @@ def _vendor_files(folder: Path, bin_size: float | None) -> list[Path]:
     ]
     if any(kinds):  # the samples of one series need not share a format
         kinds += [[p for p in _loose_matrices(folder) + _stores(folder) if p.name[:3] == "GSM"]]
-    found: list[Path] = []
+    counts: list[Path] = []
     for paths in kinds:
-        new = [p for p in one_of_each(paths) if not any(may_be_same(p, own) for own in found)]
-        found += [p for p in new if paths is not molecules or find_layout(p, Dialect())]
-    return found
+        new = [
+            p for p in one_of_each(paths) if not any(may_be_same(p, earlier) for earlier in counts)
+        ]
+        counts += [p for p in new if paths is not molecules or find_layout(p, Dialect())]
+    return counts
 
 
 def _paired_tables(tables: list[Path]) -> list[Sample]:
@@ -130,9 +132,9 @@ def _other_files(folder: Path, *, nested: bool) -> list[Sample]:
 
 
 def _own_samples(folder: Path, bin_size: float | None, *, nested: bool) -> list[Sample]:
-    found = _vendor_files(folder, bin_size) or _vendor_files(folder / "outs", bin_size)
-    check_distinct(found)
-    samples = list(map(with_positions, found)) or _other_files(folder, nested=nested)
+    counts = _vendor_files(folder, bin_size) or _vendor_files(folder / "outs", bin_size)
+    check_distinct(counts)
+    samples = list(map(with_positions, counts)) or _other_files(folder, nested=nested)
     check_distinct([sample.counts for sample in samples])
     return samples
 
@@ -140,26 +142,28 @@ def _own_samples(folder: Path, bin_size: float | None, *, nested: bool) -> list[
 def _inner_samples(folder: Path, bin_size: float | None) -> dict[str, Sample]:
     """Return the samples of the folders in a folder."""
     inner = [path for path in matching_files(folder, "*") if path.is_dir() and not _is_output(path)]
-    found = {path: _own_samples(path, bin_size, nested=True) for path in inner}
-    if any(found.values()):
-        check_distinct([path for path, own in found.items() if own])
+    by_folder = {path: _own_samples(path, bin_size, nested=True) for path in inner}
+    if any(by_folder.values()):
+        check_distinct([path for path, samples in by_folder.items() if samples])
         if skipped := [
-            path.name for path, own in found.items() if not own and path.name != "spatial"
+            path.name
+            for path, samples in by_folder.items()
+            if not samples and path.name != "spatial"
         ]:
             warn(
                 f"Left out the folders {quote(skipped)} of {folder}, in which no sample was found."
             )
     return {
-        f"{path.name}_{sample_label(sample.counts)}" if len(own) > 1 else path.name: sample
-        for path, own in found.items()
-        for sample in own
+        f"{path.name}_{sample_label(sample.counts)}" if len(samples) > 1 else path.name: sample
+        for path, samples in by_folder.items()
+        for sample in samples
     }
 
 
 def find_samples(folder: Path, bin_size: float | None) -> dict[str, Sample]:
     """Return a folder's samples by name, or else those of the folders in it."""
-    own = _own_samples(folder, bin_size, nested=False)
-    samples = {sample_label(one.counts): one for one in own} or _inner_samples(folder, bin_size)
+    direct = _own_samples(folder, bin_size, nested=False)
+    samples = {sample_label(one.counts): one for one in direct} or _inner_samples(folder, bin_size)
     places = [sample.positions.resolve() for sample in samples.values() if sample.positions]
     # Positions without a sample's name, in the folder of all, could be any one's.
     common = folder.resolve(), folder.resolve() / "spatial"

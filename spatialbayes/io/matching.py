@@ -30,6 +30,8 @@ def positions_in(known: pd.Index, names: pd.Index) -> np.ndarray:
     """Return where each name first stands among `known`, or -1."""
 
     def find(known: pd.Index, names: pd.Index) -> np.ndarray:
+        if known.is_unique:
+            return known.get_indexer(names)
         first = np.flatnonzero(~known.duplicated())
         return np.append(first, -1)[known[first].get_indexer(names)]
 
@@ -46,7 +48,7 @@ def positions_in(known: pd.Index, names: pd.Index) -> np.ndarray:
 
 def check_names(names: pd.Index, path: Path) -> None:
     """Refuse locations that cannot be told apart."""
-    if (names == "").any():
+    if "" in names:
         raise ValueError(f"{path} has locations without a name. Name them, or remove them.")
     if not names.is_unique:
         raise ValueError(
@@ -60,18 +62,18 @@ def place(adata: AnnData, table: pd.DataFrame, coords: np.ndarray, path: Path) -
     """Add coordinates and annotations, whose rows `table.index` names."""
     check_names(table.index, path)
     rows = positions_in(table.index, adata.obs_names)
-    found = (rows >= 0) & np.isfinite(coords[rows]).all(axis=1)
-    if not found.any():
+    placed = (rows >= 0) & np.isfinite(coords[rows]).all(axis=1)
+    if not placed.any():
         raise ValueError(
             f"{path} has no position for any location: it names {quote(table.index, 2)}, and the "
             f"counts {quote(adata.obs_names, 2)}. Use the coordinates of the same section."
         )
-    if not found.all():
+    if not placed.all():
         warn(
-            f"Left out {np.sum(~found):,} of {len(found):,} locations, which have no position in "
-            f"{path.name}: {quote(adata.obs_names[~found], 3)}."
+            f"Left out {np.sum(~placed):,} of {len(placed):,} locations, which have no position in "
+            f"{path.name}: {quote(adata.obs_names[~placed], 3)}."
         )
-        adata, rows = adata[found].copy(), rows[found]
+        adata, rows = adata[placed].copy(), rows[placed]
     for name in table:
         if name and name not in adata.obs:
             adata.obs[str(name).replace("/", "_")] = table[name].to_numpy()[rows]
@@ -95,6 +97,8 @@ def counts_object(values: sparse.sparray, locations: pd.Index, var: pd.DataFrame
     matrix = narrowed(values)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Variable names are not unique")
-        adata = AnnData(matrix, pd.DataFrame(index=pd.Index(list(locations), dtype=object)), var)
+        adata = AnnData(
+            matrix, pd.DataFrame(index=pd.Index(locations, dtype=object).rename(None)), var
+        )
     adata.var_names_make_unique()
     return adata

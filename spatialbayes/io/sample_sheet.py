@@ -16,7 +16,7 @@ from .._data.study.labels import spelling_guess
 from .._data.study.units import SECTION_COLUMNS
 from .._runtime.messages import quote, warn
 from .sections import section_names
-from .tables.numbers import find_decimal, has_identifiers, looks_numeric, parse_numbers
+from .tables.numbers import has_identifiers, looks_numeric, read_numbers
 from .tables.rows import Dialect, is_table, read_rows
 
 _PATH_COLUMNS = ("path", "folder", "directory", "dir", "file", "filename", "input")
@@ -44,20 +44,21 @@ class SampleSheet(NamedTuple):
 
 def _typed(column: pd.Series, decimal: str | None, *, expect_point: bool) -> pd.Series:
     """Read numbers as numbers, unless they are identifiers or that would make two names one."""
-    column = column.map(partial(normalize, "NFC"))
+    cells = column
+    column = cells.map(str).map(partial(normalize, "NFC"))
     column = column.where(~column.isin(_MISSING)).astype(object)
     texts = list(column.dropna().unique())
     words = texts if has_identifiers(texts) else [t for t in texts if not looks_numeric(t)]
     if not words:
         try:
-            decimal = decimal or find_decimal(texts, expect_point=expect_point)
+            distinct = cells[column.notna() & ~column.duplicated()].tolist()
+            numbers = read_numbers(distinct, decimal, expect_point=expect_point)
         except ValueError as error:
             warn(f"The column {column.name!r} {error}, and is read as labels. Pass `decimal=`.")
             return column
-        numbers = parse_numbers(texts, decimal)
         if len(set(numbers[np.isfinite(numbers)])) == len(texts):
-            found = column.map(dict(zip(texts, numbers, strict=True))).astype(float)
-            return found.astype(int) if (found % 1 == 0).all() else found
+            values = column.map(dict(zip(texts, numbers, strict=True))).astype(float)
+            return values.astype(int) if (values % 1 == 0).all() else values
     elif len(words) < len(texts) / 3:
         warn(f"The column {column.name!r} is read as labels, since {words[0]!r} is no number.")
     tell(spelling_guess(column))
@@ -92,12 +93,13 @@ def read_sample_sheet(path: Path, encoding: str | None) -> SampleSheet | None:
         return None
     try:
         rows = read_rows(path, Dialect(encoding=encoding))
-        lines = (
-            (n, [cell.strip() for cell in row]) for n, row in rows.lines if "".join(row).strip()
+        stripped = (
+            (n, [c.strip() if isinstance(c, str) else c for c in row]) for n, row in rows.lines
         )
+        lines = ((n, row) for n, row in stripped if any(row))
         head = list(islice(lines, _HEAD_ROWS))
-        start = _header_row([row for _, row in head])
-        header = head[start][1] if head else []
+        start = _header_row([list(map(str, row)) for _, row in head])
+        header = list(map(str, head[start][1])) if head else []
         lowered = [name.lower() for name in header]
         body = dict(chain(head[start + 1 :], lines)) if set(lowered) & set(_PATH_COLUMNS) else {}
     except ValueError:  # the reader of counts tells what is wrong with a table
@@ -105,7 +107,7 @@ def read_sample_sheet(path: Path, encoding: str | None) -> SampleSheet | None:
     if not body:
         return None
     if long := [line for line, row in body.items() if any(row[len(header) :])]:
-        with_paths = any((path.parent / own[:200]).exists() for own in body[long[0]] if own)
+        with_paths = any((path.parent / str(cell)[:200]).exists() for cell in body[long[0]] if cell)
         if not with_paths:
             return None
         raise ValueError(
@@ -119,6 +121,7 @@ def read_sample_sheet(path: Path, encoding: str | None) -> SampleSheet | None:
         if len(header) > 50:  # genes
             return None
         raise ValueError(f"{path} has the column {quote(repeated)} twice. Rename one.")
+    table[column] = table[column].map(str)
     is_number = table[column].str.fullmatch(r"[-+\d.,eE]*")
     if is_number.all() and not all((path.parent / cell).exists() for cell in table[column]):
         return None  # a gene of that name
@@ -129,13 +132,13 @@ def _sheet(path: Path, table: pd.DataFrame, column: str, *, expect_point: bool) 
     paths, by_name = _resolved(path, table.pop(column)), {name.lower(): name for name in table}
     coordinates: dict[int, Path] = {}
     if "coordinates" in by_name:
-        given = table.pop(by_name["coordinates"]).loc[lambda cells: cells != ""]
+        given = table.pop(by_name["coordinates"]).map(str).loc[lambda cells: cells != ""]
         coordinates = dict(zip(given.index, _resolved(path, given), strict=True))
     names = section_names(paths)
-    for own in (table[by_name[name]] for name in SECTION_COLUMNS if name in by_name):
-        if own.is_unique and (own != "").all():
-            names = list(own)
-            table = table.drop(columns=["section"] * (own.name == "section"))
+    for labels in (table[by_name[name]].map(str) for name in SECTION_COLUMNS if name in by_name):
+        if labels.is_unique and (labels != "").all():
+            names = list(labels)
+            table = table.drop(columns=["section"] * (labels.name == "section"))
             break
     if "section" in table:  # numbered within each patient; the joined object needs that name
         table = table.rename(columns={"section": "section_in_sheet"})

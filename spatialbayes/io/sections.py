@@ -57,9 +57,17 @@ def _with_counts_alike(parts: Mapping[str, AnnData]) -> Mapping[str, AnnData]:
         readings = {name: find_counts(part, None) for name, part in parts.items()}
     except (KeyError, TypeError, ValueError):  # the tools tell what is wrong with a matrix
         return parts
-    if len({(own.slot.layer, own.kind in (RECOVERED, OTHER)) for own in readings.values()}) == 1:
+    if (
+        len(
+            {
+                (reading.slot.layer, reading.kind in (RECOVERED, OTHER))
+                for reading in readings.values()
+            }
+        )
+        == 1
+    ):
         return parts
-    if lacking := [name for name, own in readings.items() if own.kind == OTHER]:
+    if lacking := [name for name, reading in readings.items() if reading.kind == OTHER]:
         warn(
             f"No counts were found in {quote(lacking)}, unlike in the other inputs, so their "
             "values cannot be compared. Give each input its raw counts."
@@ -95,11 +103,11 @@ def join_sections(parts: Mapping[str, AnnData], library_key: str) -> AnnData:
     libraries, labels = {}, []
     for name, part in parts.items():
         check_unique(part.var_names)
-        own, stored = _own_sections(part, library_key), _libraries(part)
-        several = own.nunique() > 1
-        labels += list(f"{name}_" + own) if several else [name] * part.n_obs
+        sections, stored = _own_sections(part, library_key), _libraries(part)
+        several = sections.nunique() > 1
+        labels += list(f"{name}_" + sections) if several else [name] * part.n_obs
         for key, library in stored.items():
-            whole = not several and (len(stored) == 1 or key in own.to_numpy()[:1])
+            whole = not several and (len(stored) == 1 or key in sections.to_numpy()[:1])
             libraries[name if whole else f"{name}_{key}"] = library
     widths = {
         name: part.obsm["spatial"].shape[1:] if "spatial" in part.obsm else None

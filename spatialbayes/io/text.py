@@ -1,35 +1,23 @@
 """Files, however they were packed and encoded."""
 
-import bz2
 import codecs
-import gzip
-import lzma
 import re
-import shutil
 import tempfile
-import zlib
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
-from io import TextIOWrapper
+from io import IncrementalNewlineDecoder
 from pathlib import Path
-from typing import IO, Any
+from typing import BinaryIO
+
+from charset_normalizer import from_bytes
+from xopen import xopen
 
 from .._runtime.memory import scratch_folder
 from .._runtime.messages import warn
 
-_PACKERS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
-#: The longer marks come first, since UTF-32's starts like UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_WESTERN = "cp1252"
+#: Left free, the decoder reads Muñoz as Muńoz. Only in the wide encodings does text hold zeros.
+_NARROW, _WIDE = ["utf_8", _WESTERN], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 def unpacked_name(path: Path) -> str:
@@ -37,112 +25,109 @@ def unpacked_name(path: Path) -> str:
     return re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())
 
 
-def _packer(path: Path) -> Callable[..., Any] | None:
-    with path.open("rb") as file:
-        head = file.read(8)
-    return next((opener for magic, opener in _PACKERS.items() if head.startswith(magic)), None)
-
-
 @contextmanager
-def _opened(path: Path) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
-    """Yield a file's unpacked bytes, and the file itself."""
-    packer = _packer(path)
-    with path.open("rb") as file:
-        try:
-            yield packer(file) if packer else file, file
-        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-            if getattr(error, "errno", None):  # the system's, such as a full disk
-                raise
-            raise ValueError(f"{path} is damaged or cut short ({error}). Copy it again.") from error
-        except UnicodeError as error:
-            raise ValueError(
-                f"{path} is cut short or in another encoding ({error}). Copy it again, or name "
-                "that with `encoding=`."
-            ) from error
+def _opened(path: Path) -> Iterator[tuple[BinaryIO, BinaryIO]]:
+    """Yield a file's unpacked bytes, and the file itself. They are one unless it is packed."""
+    # xopen would trust a name, but browsers unpack a download and leave it its .gz.
+    with (
+        path.open("rb") as named,
+        open(named.fileno(), "rb", closefd=False) as file,
+        xopen(file, "rb", threads=0) as source,
+    ):
+        yield source, file
+
+
+def _read(source: BinaryIO, size: int, path: Path) -> bytes:
+    try:
+        return source.read(size)
+    except Exception as error:  # each of xopen's libraries has errors of its own
+        if isinstance(error, MemoryError) or getattr(error, "errno", None):
+            raise
+        raise ValueError(f"{path} is damaged or cut short ({error}). Copy it again.") from error
 
 
 @contextmanager
 def unpacked(path: Path) -> Iterator[Path]:
     """Yield the file or, since archives compress even HDF5 and Parquet, an unpacked copy."""
-    if path.is_dir() or _packer(path) is None:
-        yield path
-        return
-    with tempfile.TemporaryDirectory(dir=scratch_folder(), ignore_cleanup_errors=True) as folder:
-        copy = Path(folder, unpacked_name(path))
-        with _opened(path) as (source, _), copy.open("wb") as target:
-            shutil.copyfileobj(source, target)
-        yield copy
-
-
-def read_bytes(path: Path) -> bytes:
-    """Unpack a file."""
-    with _opened(path) as (source, _):
-        return source.read()
+    with _opened(path) as (source, file):
+        if source is file:
+            yield path
+            return
+        with tempfile.TemporaryDirectory(
+            dir=scratch_folder(), ignore_cleanup_errors=True
+        ) as folder:
+            with (copy := Path(folder, unpacked_name(path))).open("wb") as target:
+                target.writelines(iter(lambda: _read(source, 2**20, path), b""))
+            yield copy
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """Unpack and decode a file, and end its lines with a line feed."""
-    with _opened(path) as (source, _):
-        data = source.read()
-        found = _encoding(data, path, encoding)
-        text = data.decode(found, _errors(found)).lstrip("\ufeff")
-    return _checked(text, path).replace("\r\n", "\n").replace("\r", "\n")
+    return "".join(text for text, _ in text_blocks(path, encoding, -1))
 
 
 def text_blocks(
     path: Path, encoding: str | None, size: int, *, quiet: bool = False
 ) -> Generator[tuple[str, int], None, None]:
-    """Yield whole lines, about `size` characters at a time, and the file's bytes read so far."""
-    with _opened(path) as (source, _):
-        head = source.read(2**20)
+    """Yield whole lines, about `size` bytes at a time, and the file's bytes read so far."""
+    decoder = _decoder(encoding) if encoding else None
+    newlines, rest, last = IncrementalNewlineDecoder(None, translate=True), "", False
     with _opened(path) as (source, file):
-        found = _encoding(head, path, encoding, quiet=quiet)
-        with TextIOWrapper(source, found, _errors(found)) as stream:
-            while block := stream.read(size):
-                yield _checked((block + stream.readline()).lstrip("\ufeff"), path), file.tell()
+        while not last:
+            data = _read(source, size, path)
+            # A block that ends within a character would be valid in no Unicode encoding.
+            while not data[-2:].isascii() and (more := _read(source, 4, path)):
+                data += more
+            last = size < 0 or not data
+            # ASCII leaves the encoding open, for however many blocks.
+            if decoder is None and (b"\0" in data or not data.isascii()):
+                decoder = _decoder(_encoding(data, path, quiet=quiet))
+            try:
+                text = decoder.decode(data, last) if decoder else data.decode()
+            except UnicodeError as error:
+                raise ValueError(
+                    f"{path} is cut short or in another encoding ({error}). Copy it again, or name "
+                    "that with `encoding=`."
+                ) from error
+            if "\0" in text:
+                raise ValueError(f"{path} is cut short or not a text file. Save it as UTF-8 text.")
+            text = (rest + newlines.decode(text, last)).lstrip("\ufeff")
+            end = len(text) if last else text.rfind("\n") + 1
+            rest = text[end:]
+            if end:
+                yield text[:end], file.tell()
 
 
 def check_ending(path: Path) -> None:
     """Warn of a program's output that stops within a line. A compressed one has its own check."""
-    with path.open("rb") as file:
+    with _opened(path) as (source, file):
         file.seek(max(path.stat().st_size - 4, 0))
-        ending = file.read().rstrip(b"\0")
-    if not ending.endswith((b"\n", b"\r")) and _packer(path) is None:
-        warn(f"{path.name} stops without ending its last line, so it may be cut short.")
+        if source is file and not file.read().rstrip(b"\0").endswith((b"\n", b"\r")):
+            warn(f"{path.name} stops without ending its last line, so it may be cut short.")
 
 
-def _checked(text: str, path: Path) -> str:
-    if "\0" in text:
-        raise ValueError(f"{path} is not a text file. Save it as UTF-8 text.")
-    return text
-
-
-def _errors(encoding: str) -> str:
-    return "replace" if encoding == "cp1252" else "strict"  # which leaves five bytes undefined
-
-
-def _encoding(data: bytes, path: Path, given: str | None, *, quiet: bool = False) -> str:
-    """Return the encoding that is given, or else that of a file that starts with `data`."""
-    if given:
-        try:
-            "a".encode(given)
-        except LookupError:
-            raise ValueError(f"`encoding` must name a text encoding, not {given!r}.") from None
-        return given
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    head = data[:2000]
-    if head.count(0) > len(head) // 3:  # UTF-16 without a mark
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+def _decoder(encoding: str) -> codecs.IncrementalDecoder:
     try:
-        codecs.getincrementaldecoder("utf-8")().decode(data)
-        return "utf-8"
-    except UnicodeDecodeError:
-        odd = re.search(r"\w{0,12}[^\x00-\x7f]\w{0,12}", data.decode("cp1252", errors="replace"))
-    if not quiet:
+        "a".encode(encoding)
+    except LookupError:
+        raise ValueError(f"`encoding` must name a text encoding, not {encoding!r}.") from None
+    # The Western code page leaves five bytes undefined.
+    return codecs.getincrementaldecoder(encoding)("replace" if encoding == _WESTERN else "strict")
+
+
+def _encoding(data: bytes, path: Path, *, quiet: bool) -> str:
+    # A table is no prose, so none is too messy, and only the order of wide bytes needs a sample.
+    candidates, sample = (_WIDE, 512) if b"\0" in data else (_NARROW, 1)
+    match = from_bytes(
+        data, 1, sample, float("inf"), cp_isolation=candidates, preemptive_behaviour=False
+    ).best()
+    encoding = match.encoding if match else _WESTERN
+    if encoding == _WESTERN and candidates is _NARROW and not quiet:
+        at = next(re.finditer(rb"[^\x00-\x7f]", data)).start()
+        around = data[max(at - 12, 0) : at + 13].decode(_WESTERN, "replace")
+        odd = re.findall(r"\w*[^\x00-\x7f]\w*", around)[0]
         warn(
-            f"{path.name} is not UTF-8, so it is read as Western European text, as in "
-            f"{odd[0] if odd else ''!r}. If that is wrong, save it as UTF-8 or pass `encoding=`."
+            f"{path.name} is not UTF-8, so it is read as Western European text, as in {odd!r}. "
+            "If that is wrong, save it as UTF-8 or pass `encoding=`."
         )
-    return "cp1252"
+    return encoding

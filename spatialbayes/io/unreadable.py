@@ -25,10 +25,10 @@ def unreadable(path: Path) -> ValueError:
     """Make the error, with a way out for the formats that are known."""
     files = matching_files(path, "*") if path.is_dir() else [path]
     for endings, cure in _CURES.items():
-        for own in files:
-            if unpacked_name(own).endswith(endings):
-                return ValueError(f"{own} {cure}")
-    held = f" It holds {quote(own.name for own in files)}." if path.is_dir() else ""
+        for file in files:
+            if unpacked_name(file).endswith(endings):
+                return ValueError(f"{file} {cure}")
+    held = f" It holds {quote(file.name for file in files)}." if path.is_dir() else ""
     return ValueError(
         f"{path} is not an .h5ad or Loom file, a Zarr store, a table, a matrix, or a folder from "
         f"Space Ranger, another vendor's software or an archive.{held} Name the counts, and any "

@@ -24,14 +24,14 @@ def with_undetected_genes(parts: Sequence[AnnData]) -> Sequence[AnnData]:
     keys = [pd.Index(part.var["gene_ids"]) if by_id else part.var_names for part in parts]
     listed = keys[0].append(keys[1:])
     genes, first, n_listing = np.unique(listed, return_index=True, return_counts=True)
-    shared, columns = n_listing == len(parts), [genes.searchsorted(own) for own in keys]
+    shared, columns = n_listing == len(parts), [genes.searchsorted(listing) for listing in keys]
     totals = np.zeros((len(parts), len(genes)))
-    for row, part, own in zip(totals, parts, columns, strict=True):
-        row[own] = np.ravel(part.X.sum(axis=0))
+    for row, part, listing in zip(totals, parts, columns, strict=True):
+        row[listing] = np.ravel(part.X.sum(axis=0))
     if shared.all() or (totals @ shared < _LEAST_SHARED * totals.sum(axis=1)).any():
         return parts
     var = pd.concat([part.var for part in parts], join="inner").iloc[first]
-    widened = [_widened(part, own, var) for part, own in zip(parts, columns, strict=True)]
+    widened = [_widened(part, listing, var) for part, listing in zip(parts, columns, strict=True)]
     commonest = np.argsort(-totals.sum(axis=0) * ~shared, kind="stable")[: np.sum(~shared)]
     note = (
         f"{len(commonest):,} genes have no molecule in some of the inputs, and count as zero "

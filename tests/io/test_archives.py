@@ -112,7 +112,7 @@ def loom(counts, places):
     x, y = places.loc[counts.index].to_numpy().T
     cells = {"CellID": counts.index, "X": x, "Y": y, "_X": -x, "_Y": -y}
     entries = {"matrix": counts.T, "row_attrs/Gene": list(counts), "layers/spliced": counts.T // 2}
-    return {"cells.loom": hdf5(entries | {f"col_attrs/{k}": own for k, own in cells.items()})}
+    return {"cells.loom": hdf5(entries | {f"col_attrs/{k}": entry for k, entry in cells.items()})}
 
 
 def segmented(counts, places):
@@ -122,10 +122,10 @@ def segmented(counts, places):
     cells = [
         {
             "type": "Feature",
-            "geometry": {"type": "Polygon", "coordinates": [(square + own.to_numpy()).tolist()]},
+            "geometry": {"type": "Polygon", "coordinates": [(square + entry.to_numpy()).tolist()]},
             "properties": {"cell_id": number[name]},
         }
-        for name, own in places.iterrows()
+        for name, entry in places.iterrows()
     ]
     names = [f"cellid_{number[name]:09}-1" for name in counts.index]
     return {
@@ -140,8 +140,8 @@ every_format = pytest.mark.parametrize("form", FORMATS, ids=lambda form: form.__
 
 def write(folder, files, name="{}", *, packed=False):
     folder.mkdir(parents=True, exist_ok=True)
-    for own, data in files.items():
-        stem, _, ending = own.partition(".")
+    for entry, data in files.items():
+        stem, _, ending = entry.partition(".")
         data = data.encode() if isinstance(data, str) else data
         path = folder / f"{name.format(stem)}.{ending}{'.gz' * packed}"
         path.write_bytes(gzip.compress(data) if packed else data)
@@ -193,8 +193,8 @@ def test_a_cut_file_is_noticed(tmp_path, form, packed):
 @pytest.mark.parametrize("name", ["GSM{k}_S{k}_{{}}", "{{}}_S{k}", "S{k}/{{}}"])
 def test_the_samples_of_a_folder_become_sections(tmp_path, form, name):
     for k in (1, 10, 2):
-        folder, _, own = name.format(k=k).rpartition("/")
-        write(tmp_path / folder, form(*section(k)), own, packed=True)
+        folder, _, entry = name.format(k=k).rpartition("/")
+        write(tmp_path / folder, form(*section(k)), entry, packed=True)
     adata = sb.read(tmp_path)
     for k in (1, 10, 2):
         label = name.format(k=k).format("").strip("_/")
@@ -208,7 +208,7 @@ def test_each_sample_gets_its_own_images_and_positions(tmp_path):
         write(tmp_path, files, f"GSM{k}_{label}_{{}}", packed=True)
     write(tmp_path, visium(*section(2), as_hdf5=True, scale=1), "GSM2_A_2_{}", packed=True)
     libraries = sb.read(tmp_path).uns["spatial"]
-    assert {name: len(own["images"]["lowres"]) for name, own in libraries.items()} == {
+    assert {name: len(entry["images"]["lowres"]) for name, entry in libraries.items()} == {
         "GSM1_A": 4,
         "GSM2_A_2": 8,
     }
@@ -317,20 +317,20 @@ def test_bins_and_cells_of_visium_hd(tmp_path):
 def test_cellxgene_files_keep_their_images_and_counts(tmp_path, tissue, normalized):
     for k in (1, 2):
         library = {"images": {"hires": np.full((2, 2, 3), k, np.uint8)}}
-        own = AnnData(k * tissue.X, tissue.obs[[]], tissue.var[[]], obsm=dict(tissue.obsm))
-        own.X.data[::2] -= k - 1
-        own.var["feature_name"] = pd.Categorical(own.var_names.str.upper())
-        own.uns["spatial"], counts = {"is_single": True, f"V{k}": library}, own.X.copy()
+        entry = AnnData(k * tissue.X, tissue.obs[[]], tissue.var[[]], obsm=dict(tissue.obsm))
+        entry.X.data[::2] -= k - 1
+        entry.var["feature_name"] = pd.Categorical(entry.var_names.str.upper())
+        entry.uns["spatial"], counts = {"is_single": True, f"V{k}": library}, entry.X.copy()
         if k in normalized:
-            own.raw = own.copy()
-            own.X = own.X.log1p()
-        own.write_h5ad(tmp_path / f"mouse{k}.h5ad")
+            entry.raw = entry.copy()
+            entry.X = entry.X.log1p()
+        entry.write_h5ad(tmp_path / f"mouse{k}.h5ad")
     adata = sb.read(tmp_path)
-    images = {name: own["images"]["hires"].max() for name, own in adata.uns["spatial"].items()}
+    images = {name: entry["images"]["hires"].max() for name, entry in adata.uns["spatial"].items()}
     assert images == {"mouse1": 1, "mouse2": 2}
     assert list(adata.var["feature_name"]) == list(tissue.var_names.str.upper())
-    found = adata.raw.X if len(normalized) == 2 else adata.X
-    assert_equal(found, sparse.vstack([tissue.X, counts]))
+    joined = adata.raw.X if len(normalized) == 2 else adata.X
+    assert_equal(joined, sparse.vstack([tissue.X, counts]))
     adata.write_h5ad(tmp_path / "saved.h5ad")
 
 

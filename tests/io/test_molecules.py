@@ -18,7 +18,7 @@ GEM = "geneID\tx\ty\tMIDCount\nActb\t1\t2\t3\nGfap\t60\t2\t14\nActb\t3\t4\t25\n"
 
 @pytest.fixture(autouse=True)
 def _small_batches(monkeypatch):
-    monkeypatch.setattr(stream, "BLOCK_CHARACTERS", 500)
+    monkeypatch.setattr(stream, "BLOCK_BYTES", 500)
     monkeypatch.setattr(stream, "BATCH_ROWS", 30)
     monkeypatch.setattr(binning, "PENDING_ENTRIES", 40)
 
@@ -98,7 +98,9 @@ def test_a_gem_file_with_cells_and_symbols(tmp_path):
     assert list(adata.var["gene_ids"]) == list(expected)
     assert {"Sept9s", "Sept9s-1"} < set(adata.var_names)
     assert_array_equal(adata.X.toarray(), expected)
-    centers = [np.average(own[["x", "y"]], 0, own["count"]) for _, own in inside.groupby("CellID")]
+    centers = [
+        np.average(part[["x", "y"]], 0, part["count"]) for _, part in inside.groupby("CellID")
+    ]
     assert_allclose(adata.obsm["spatial"], centers)
     assert adata.uns["molecules"]["outside_cells"] == lines["count"].sum() - adata.X.sum() > 0
     assert "`bin_size=` gives square bins" in adata.uns["molecules"]["note"]
@@ -124,9 +126,9 @@ def test_several_gem_files_keep_the_genes_that_one_did_not_detect(tmp_path, as_f
     expected = pd.concat(tables, names=["section"]).pivot_table(
         "MIDCount", "section", "geneID", "sum", fill_value=0
     )
-    found = adata.to_df().groupby(adata.obs["section"], observed=True).sum()
-    assert list(found) == list(expected)
-    assert_array_equal(found, expected)
+    totals = adata.to_df().groupby(adata.obs["section"], observed=True).sum()
+    assert list(totals) == list(expected)
+    assert_array_equal(totals, expected)
     assert "2 genes have no molecule" in adata.uns["molecules"]["note"]
     assert adata.uns["molecules"]["note"].endswith("'Gfap', 'Xist'.")
 
@@ -214,8 +216,8 @@ def test_sections_and_depth_are_never_pooled(tmp_path):
     lines.to_csv(path)
     adata = sb.read(path, bin_size=50)
     assert adata.uns["sections"] == {"library_key": "section"}
-    for name, own in lines.groupby("sample"):
-        assert_bins(adata[adata.obs["section"] == name], own, 50, "xyz")
+    for name, part in lines.groupby("sample"):
+        assert_bins(adata[adata.obs["section"] == name], part, 50, "xyz")
     lines.assign(slice=np.arange(200) % 2).to_csv(path)
     assert set(sb.read(path, bin_size=50).obs["section"]) == {"a_0", "a_1", "b_0", "b_1"}
     lines.rename(columns={"sample": "fov"}).to_csv(path)

@@ -155,8 +155,8 @@ def test_no_folder_goes_unchecked(shared):
     ],
 )
 def test_units(shared, name, unit):
-    found = sb.read(shared / "data/raw" / name).uns.get("spatial_unit_um")
-    assert found == (unit and pytest.approx(unit, rel=0.005))
+    stored = sb.read(shared / "data/raw" / name).uns.get("spatial_unit_um")
+    assert stored == (unit and pytest.approx(unit, rel=0.005))
 
 
 @pytest.mark.filterwarnings("ignore:Left out 1 of 50")

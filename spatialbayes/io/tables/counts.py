@@ -9,8 +9,9 @@ from anndata import AnnData
 
 from ..._runtime.messages import info, quote, warn
 from ..matching import check_names, counts_object, place
-from .grid import Grid, read_grid
-from .header import SUM, annotation_columns, is_annotation, own_axes
+from .cells import Grid
+from .grid import read_grid
+from .header import SUM, annotation_columns, inner_axes, is_annotation
 from .numbers import looks_numeric
 from .positions import (
     ID_NAMES,
@@ -36,15 +37,15 @@ def _genes_in(grid: Grid, across: float, down: float, places: Grid | None) -> Ge
             f"Both the rows and the columns of {grid.path} could be locations. Say where the genes "
             "are, with `genes_in='rows'` or `genes_in='columns'`."
         )
-    found = f"Its rows are {quote(grid.column(0), 2)} and its columns {quote(grid.header[1:], 2)}."
+    held = f"Its rows are {quote(grid.column(0), 2)} and its columns {quote(grid.header[1:], 2)}."
     if places is None:
         raise ValueError(
-            f"{grid.path} holds no positions. {found} Name a table of them with `coordinates=`, "
+            f"{grid.path} holds no positions. {held} Name a table of them with `coordinates=`, "
             "add columns x and y, or name the locations like 16.92x9.015."
         )
     raise ValueError(
         f"{grid.path} shares no location names with {places.path}, which has "
-        f"{quote(places.column(0), 2)}. {found} Rows are matched by name, so use the same in both."
+        f"{quote(places.column(0), 2)}. {held} Rows are matched by name, so use the same in both."
     )
 
 
@@ -52,7 +53,7 @@ def _counts(grid: Grid, label: int, notes: set[int], genes_in: GenesIn) -> AnnDa
     """Read the columns that are neither the `label` nor `notes`."""
     columns = [k for k in range(len(grid.header)) if k != label and k not in notes]
     across = pd.Index([grid.header[k] for k in columns], dtype=object)
-    down = pd.Index(grid.column(label))
+    down = grid.column(label)
     if not columns:
         raise ValueError(f"{grid.path} has no column of counts. Name the table that holds them.")
     values = grid.numbers(columns)
@@ -80,9 +81,9 @@ def _counts(grid: Grid, label: int, notes: set[int], genes_in: GenesIn) -> AnnDa
     if len(annotations.columns):
         info(f"read as annotations, not as genes: {quote(annotations.columns, 12)}")
     sums = [names.str.fullmatch(SUM) for names in (adata.obs_names, adata.var_names)]
-    if not (found := [*adata.obs_names[sums[0]], *adata.var_names[sums[1]]]):
+    if not (totals := [*adata.obs_names[sums[0]], *adata.var_names[sums[1]]]):
         return adata
-    warn(f"Left out {quote(found)}, which is a sum and neither a gene nor a location.")
+    warn(f"Left out {quote(totals)}, which is a sum and neither a gene nor a location.")
     return adata[~sums[0], ~sums[1]].copy()
 
 
@@ -105,8 +106,8 @@ def read_tables(
     if coordinates is not None:
         places, axes = read_positions(coordinates, dialect._replace(sheet=None))
     words = grid.text_columns()
-    placed = places is not None or positions_in_names(pd.Index(grid.column(0))) is not None
-    inner = own_axes(grid, placed=placed) if genes_in != "rows" else []
+    placed = places is not None or positions_in_names(grid.column(0)) is not None
+    inner = inner_axes(grid, placed=placed) if genes_in != "rows" else []
     label = _label_column(grid, words & ~grid.empty_columns(), inner)
     described = annotation_columns(grid, has_axes=bool(inner))
     notes = {*np.flatnonzero(words).tolist(), *inner, *described} - {label}
@@ -117,16 +118,14 @@ def read_tables(
         if label in inner:
             raise nameless(path)
         adata = _counts(grid, label, notes, "columns")
-        return place(adata, adata.obs[[]], grid.numbers(inner, gaps=True).toarray(), path)
+        return place(adata, adata.obs[[]], grid.dense(inner), path)
 
     def share(names: pd.Index) -> float:
         if places is None:
             return float(positions_in_names(names) is not None)
         return best_match(places, axes, names)[0] / max(len(names), 1) if len(names) else 0.0
 
-    genes_in = genes_in or _genes_in(
-        grid, share(across), share(pd.Index(grid.column(label))), places
-    )
+    genes_in = genes_in or _genes_in(grid, share(across), share(grid.column(label)), places)
     adata = _counts(grid, label, notes, genes_in)
     if places is None:
         if (coords := positions_in_names(adata.obs_names)) is None:

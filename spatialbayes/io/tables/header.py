@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._data.inputs.features import is_metadata, is_tool_metadata
 from ..._runtime.messages import warn
-from .grid import Grid, plain_name
+from .cells import Grid, plain_name
 from .positions import axis_columns
 
 #: The name of a row or column of totals.
@@ -29,13 +29,13 @@ def is_annotation(name: str) -> bool:
 
 def annotation_columns(grid: Grid, *, has_axes: bool) -> list[int]:
     """Return the columns whose names say that they are no genes."""
-    found = {k for k, name in enumerate(grid.header) if not name or is_annotation(name)}
+    columns = {k for k, name in enumerate(grid.header) if not name or is_annotation(name)}
     for k, name in enumerate(grid.header if has_axes else ()):
         if _ANNOTATION.search(name) and not _NUMBERED_GENE.fullmatch(name):
-            found.add(k)
+            columns.add(k)
         if _ROW_OR_COLUMN.search(name) and _is_array(grid, k):
-            found |= {k, k + 1}
-    return sorted(found)
+            columns |= {k, k + 1}
+    return sorted(columns)
 
 
 def _has_thin_tail(values: np.ndarray) -> bool:
@@ -51,12 +51,12 @@ def _is_array(grid: Grid, first: int) -> bool:
         return False
     if set(names) != {"row", "col"} or grid.text_columns()[first : first + 2].any():
         return True
-    values = grid.numbers([first, first + 1], gaps=True).toarray()
+    values = grid.dense([first, first + 1])
     distinct = len(np.unique(values, axis=0)) > 0.9 * len(values)
     return distinct or not any(map(_has_thin_tail, values.T))
 
 
-def own_axes(grid: Grid, *, placed: bool) -> list[int]:
+def inner_axes(grid: Grid, *, placed: bool) -> list[int]:
     """Return the coordinates among the counts; `placed` if there is another source of them."""
     axes, words = axis_columns(grid), grid.text_columns()
     if not axes:
@@ -75,7 +75,7 @@ def own_axes(grid: Grid, *, placed: bool) -> list[int]:
 def _is_depth(grid: Grid, axes: list[int]) -> bool:
     """Tell a third coordinate from the fly's gene z, by its place and its values."""
     x, y, z = axes
-    values = grid.numbers([z], gaps=True).toarray().ravel()
+    values = grid.dense([z]).ravel()
     notes = {*axes, *annotation_columns(grid, has_axes=True)}
     others = [k for k in np.flatnonzero(~grid.text_columns()).tolist() if k > 0 and k not in notes]
     genes = grid.numbers(others[:200], gaps=True)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..._runtime.messages import quote
 from ..text import unpacked_name
-from .grid import find_column, plain_name
+from .cells import find_column, plain_name
 from .numbers import looks_numeric
 from .positions import AXES, find_axes
 from .rows import Dialect
@@ -105,18 +105,18 @@ def _roles(header: list[str], platform: str | None) -> dict[str, int]:
         "count": _COUNTS,
         "qv": ("qv",),
     }
-    found = {role: find_column(header, *own) for role, own in names.items()}
+    columns = {role: find_column(header, *spellings) for role, spellings in names.items()}
     if platform == COSMX and "cell_ID" in header:  # newer files add a cell_id of text
-        found["cell"] = header.index("cell_ID")
-    return {role: k for role, k in found.items() if k is not None}
+        columns["cell"] = header.index("cell_ID")
+    return {role: k for role, k in columns.items() if k is not None}
 
 
 def _layout(stream: Stream, notes: str, body: list[list[str]]) -> Layout | None:
     header, platform = stream.header, _platform(stream, notes)
     # These platforms' sections are a cell thick, so their z is no third coordinate.
-    own = [_PLATFORM_AXES[platform]] if platform in _PLATFORM_AXES else []
+    platform_axes = [_PLATFORM_AXES[platform]] if platform in _PLATFORM_AXES else []
     whole_slide = [[name.format(axis) for axis in "xyz"] for name in ("global_{}", "{}_global_px")]
-    if not (axes := find_axes(header, stream.path, own or [*whole_slide, *AXES])):
+    if not (axes := find_axes(header, stream.path, platform_axes or [*whole_slide, *AXES])):
         return None
     cells = [[row[k] for row in body if len(row) > k] for k in range(len(header))]
     labels = _roles(header, platform)
@@ -146,7 +146,7 @@ def _layout(stream: Stream, notes: str, body: list[list[str]]) -> Layout | None:
     if platform == STEREO_SEQ:
         unit, step = _stereo_seq_scale(notes, cells[axes[0]] + cells[axes[1]])
     whole = [k for k in unknown if all(re.fullmatch(r"\d+(\.0*)?", cell) for cell in cells[k])]
-    doubtful = [] if own or "count" in numbers else [header[k] for k in whole]
+    doubtful = [] if platform_axes or "count" in numbers else [header[k] for k in whole]
     return Layout(stream, platform, labels, numbers, unit, step, doubtful)
 
 

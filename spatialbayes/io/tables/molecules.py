@@ -15,7 +15,7 @@ from ..._data.inputs.locations import SECTIONS
 from ..._runtime.memory import check_memory
 from ..._runtime.messages import info, quote, warn
 from ..matching import counts_object
-from .grid import MISSING
+from .cells import MISSING
 from .header import SUM
 from .long_layout import STEREO_SEQ, Layout
 from .stream import Batch
@@ -96,7 +96,7 @@ class _Tally:
         if not self.size:
             weights = [counts, *(counts * batch[axis] for axis in self.axes)]
             self.moments = np.pad(self.moments, ((0, 0), (0, n - self.moments.shape[1])))
-            self.moments += [np.bincount(rows, own, n) for own in weights]
+            self.moments += [np.bincount(rows, weight, n) for weight in weights]
         if "fov" in batch:
             frame = pd.DataFrame({role: batch[role] for role in ("x", "y")})
             fields = [batch.get("section", np.zeros(len(frame))), batch["fov"]]
@@ -106,8 +106,8 @@ class _Tally:
         """Refuse coordinates that start afresh in each field of view."""
         if not self.fields:
             return
-        for _, own in pd.concat(self.fields).groupby(level=0, observed=True):
-            by_field = own.groupby(level=1, observed=True)
+        for _, extents in pd.concat(self.fields).groupby(level=0, observed=True):
+            by_field = extents.groupby(level=1, observed=True)
             low, high = by_field.min().to_numpy()[:, ::2], by_field.max().to_numpy()[:, 1::2]
             if (high - low).prod(axis=1).sum() > 1.6 * (high.max(axis=0) - low.min(axis=0)).prod():
                 raise ValueError(

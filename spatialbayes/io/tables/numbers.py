@@ -5,6 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+#: A cell of a typed format is a number already, and no decimal mark applies to it.
+Cell = str | float
+
 _SPACES = re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(?!\d))")
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
 #: Either 1,234 or 1.234 may mean a thousand times the other.
@@ -39,7 +42,16 @@ def _implied_decimal(text: str) -> str | None:
     return marks[-1] if marks.count(marks[-1]) == 1 else ".,".replace(marks[-1], "")
 
 
-def find_decimal(texts: Sequence[str], *, expect_point: bool) -> str:
+def read_numbers(cells: Sequence[Cell], decimal: str | None, *, expect_point: bool) -> np.ndarray:
+    """Return the numbers, with NaN for whatever is none. An open decimal mark is a ValueError."""
+    values = np.array(cells, object)
+    written = np.array([isinstance(cell, str) for cell in cells], bool)
+    texts = values[written].tolist()
+    values[written] = _parse(texts, decimal or _find_decimal(texts, expect_point=expect_point))
+    return values.astype(np.float64)
+
+
+def _find_decimal(texts: Sequence[str], *, expect_point: bool) -> str:
     """Return a table's decimal mark, or raise a ValueError that quotes what leaves it open."""
     marked = [text for text in texts if "," in text or "." in text]
     if expect_point and not any("," in text and looks_numeric(text) for text in marked):
@@ -53,9 +65,7 @@ def find_decimal(texts: Sequence[str], *, expect_point: bool) -> str:
     return "," if "," in proofs else "."
 
 
-def parse_numbers(texts: Sequence[str], decimal: str) -> np.ndarray:
-    """Return the numbers, with NaN for whatever is none."""
-
+def _parse(texts: Sequence[str], decimal: str) -> np.ndarray:
     def parse(text: str) -> float:
         text = _tidy(text)
         if _GROUPED[decimal].fullmatch(text):

@@ -11,7 +11,8 @@ from anndata import AnnData
 
 from ..._runtime.messages import quote
 from ..matching import place, positions_in
-from .grid import Grid, plain_name, read_grid
+from .cells import Grid, plain_name
+from .grid import read_grid
 from .numbers import looks_numeric
 from .rows import Dialect
 
@@ -56,7 +57,7 @@ def find_axes(
         return alike, after == before + 1, after == before - 1
 
     for names in choices:
-        xs, ys, *zs = ([k for k, own in enumerate(plain) if own == plain_name(n)] for n in names)
+        xs, ys, *zs = ([k for k, name in enumerate(plain) if name == plain_name(n)] for n in names)
         pairs = sorted(product(xs, ys), key=lambda pair: fit(*pair), reverse=True)
         if len(pairs) > 1 and fit(*pairs[0]) == fit(*pairs[1]):
             raise ValueError(f"{path} has two columns named {names[len(xs) == 1]!r}. Rename one.")
@@ -73,12 +74,12 @@ def axis_columns(grid: Grid) -> list[int]:
 
 def positions_in_names(names: pd.Index) -> np.ndarray | None:
     """Return the positions that names such as 16.92x9.015 state, if most do; NaN for the rest."""
-    found = [_POSITION.fullmatch(name) for name in names]
-    if sum(map(bool, found)) <= len(names) / 2:
+    matches = [_POSITION.fullmatch(name) for name in names]
+    if sum(map(bool, matches)) <= len(names) / 2:
         return None
     rows = [
         [(part or "nan").replace(",", ".") for part in m.groups()] if m else ["nan"] * 3
-        for m in found
+        for m in matches
     ]
     coords = np.array(rows, np.float64)
     return coords[:, ~np.isnan(coords).all(axis=0)]
@@ -118,15 +119,17 @@ def best_match(places: Grid, axes: list[int], names: pd.Index) -> tuple[int, int
     columns = [k for k in range(len(words)) if k not in axes and (k in (0, named) or words[k])]
     if not columns:
         raise nameless(places.path)
-    shared = [
-        np.sum(positions_in(pd.Index(places.column(k)), names.unique()) >= 0) for k in columns
-    ]
-    return int(max(shared)), columns[int(np.argmax(shared))]
+    shared, distinct = {}, names if names.is_unique else names.unique()
+    for k in columns:
+        shared[k] = int(np.sum(positions_in(places.column(k), distinct) >= 0))
+        if shared[k] == len(distinct):
+            break
+    return max(shared.values()), max(shared, key=shared.__getitem__)
 
 
 def place_from(adata: AnnData, places: Grid, axes: list[int]) -> AnnData:
     """Add the positions and annotations of a table, by its column with most of the names."""
     column = best_match(places, axes, adata.obs_names)[1]
     others = [k for k in range(len(places.header)) if k != column and k not in axes]
-    table = places.frame(others).set_axis(pd.Index(places.column(column)))
-    return place(adata, table, places.numbers(axes, gaps=True).toarray(), places.path)
+    table = places.frame(others).set_axis(places.column(column))
+    return place(adata, table, places.dense(axes), places.path)

@@ -1,19 +1,20 @@
-"""The rows of a CSV, TSV, Excel or Parquet file, as text."""
+"""The rows of a CSV, TSV, Excel or Parquet file, as text or as typed cells."""
 
 import csv
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from io import StringIO
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._runtime.messages import quote
 from ..text import read_text, unpacked, unpacked_name
+from .numbers import Cell
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".gem")
 _SHEET_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
@@ -32,7 +33,7 @@ class Dialect(NamedTuple):
 class Rows(NamedTuple):
     """Numbered rows, and what separated their cells."""
 
-    lines: Iterator[tuple[int, list[str]]]
+    lines: Iterator[tuple[int, list[Any]]]
     separator: str = ","
 
     @property
@@ -73,8 +74,7 @@ def read_parquet(path: Path) -> pd.DataFrame:
 def read_rows(path: Path, dialect: Dialect) -> Rows:
     """Open a table of any format."""
     if is_parquet(path):
-        frame = read_parquet(path)
-        return _typed([list(frame), *frame.itertuples(index=False, name=None)])
+        return frame_rows(read_parquet(path))
     if is_workbook(path):
         return _typed(_sheet(path, dialect.sheet).to_numpy().tolist())
     return text_rows(read_text(path, dialect.encoding), path)
@@ -88,13 +88,24 @@ def text_rows(text: str, path: Path | None) -> Rows:
     return Rows(islice(lines, bool(declared), None), separator)
 
 
-def _typed(rows: list) -> Rows:
-    def text(cell: object) -> str:
-        if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
-            return str(int(cell))
-        return "" if pd.isna(cell) else cell.decode() if isinstance(cell, bytes) else str(cell)
+def frame_rows(frame: pd.DataFrame) -> Rows:
+    """Return a header and rows."""
+    return _typed(chain([frame.columns], frame.itertuples(index=False, name=None)))
 
-    return Rows(((number, list(map(text, row))) for number, row in enumerate(rows, 1)))
+
+def typed_cell(cell: Any) -> Cell:
+    """Keep a number, as an integer if it is whole, and make text of all else."""
+    if pd.isna(cell):
+        return ""
+    if isinstance(cell, int | float) and cell == 0 and cell is not False:
+        return "0"  # the one cell that a table does not store
+    if isinstance(cell, float):
+        return int(cell) if cell.is_integer() and abs(cell) < 2**53 else cell
+    return cell if type(cell) is int else cell.decode() if isinstance(cell, bytes) else str(cell)
+
+
+def _typed(rows: Iterable) -> Rows:
+    return Rows(enumerate((list(map(typed_cell, row)) for row in rows), 1))
 
 
 def _sheet(path: Path, sheet: str | int | None) -> pd.DataFrame:
@@ -113,9 +124,14 @@ def _sheet(path: Path, sheet: str | int | None) -> pd.DataFrame:
     )
 
 
+def split_cells(lines: Iterable[str], separator: str) -> Any:
+    """Return a reader of each line's cells."""
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
 def _split(text: str, separator: str, path: Path | None) -> Iterator[tuple[int, list[str]]]:
     lines = (match[0].strip(" \n") + "\n" for match in re.finditer(r".*\n|.+", text))
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    reader = split_cells(lines, separator)
     try:
         for row in reader:
             yield reader.line_num, row

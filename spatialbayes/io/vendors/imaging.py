@@ -9,7 +9,8 @@ from anndata import AnnData
 from ..._data.bins import UNIT
 from ..._runtime.messages import quote
 from ..matching import check_names, counts_object, place
-from ..tables.grid import Grid, find_column, read_grid
+from ..tables.cells import Grid, find_column
+from ..tables.grid import read_grid
 from ..tables.header import is_annotation
 from ..tables.positions import axis_columns, find_axes
 from ..tables.rows import Dialect, is_parquet, read_parquet
@@ -20,26 +21,25 @@ from .tenx import is_matrix, read_features
 
 
 def _required(grid: Grid, *names: str) -> int:
-    if (found := grid.find(*names)) is None:
+    if (column := grid.find(*names)) is None:
         raise ValueError(
             f"{grid.path} has no column {quote(names)}. Use the instrument's own file."
         )
-    return found
+    return column
 
 
-def _place_cells(adata: AnnData, grid: Grid, names: np.ndarray, axes: list[int]) -> AnnData:
+def _place_cells(adata: AnnData, grid: Grid, names: pd.Index, axes: list[int]) -> AnnData:
     others = [k for k in range(1, len(grid.header)) if k not in axes]
-    coords = grid.numbers(axes, gaps=True).toarray()
-    return place(adata, grid.frame(others).set_axis(pd.Index(names)), coords, grid.path)
+    return place(adata, grid.frame(others).set_axis(names), grid.dense(axes), grid.path)
 
 
-def _cells(grid: Grid, names: np.ndarray, labels: list[int], kept: np.ndarray | slice) -> AnnData:
+def _cells(grid: Grid, names: pd.Index, labels: list[int], kept: np.ndarray | slice) -> AnnData:
     words = grid.text_columns()
     numeric = [k for k, name in enumerate(grid.header) if name and k not in labels and not words[k]]
     genes = [k for k in numeric if not is_annotation(grid.header[k])]
-    check_names(pd.Index(names[kept]), grid.path)
+    check_names(names[kept], grid.path)
     var = pd.DataFrame(index=[grid.header[k] for k in genes])
-    adata = counts_object(grid.numbers(genes).tocsr()[kept], pd.Index(names[kept]), var)
+    adata = counts_object(grid.numbers(genes).tocsr()[kept], names[kept], var)
     notes = grid.frame(sorted({*numeric} - {*genes}))[kept]
     adata.obs[list(notes)] = notes.set_axis(adata.obs_names)
     return adata
@@ -72,7 +72,7 @@ def _merscope(counts: Path, cells: Path, dialect: Dialect) -> AnnData:
 
 
 def _cosmx(counts: Path, cells: Path, dialect: Dialect) -> AnnData:
-    def identify(grid: Grid) -> tuple[np.ndarray, list[int]]:
+    def identify(grid: Grid) -> tuple[pd.Index, list[int]]:
         # Cells are numbered within their field of view. Newer files add a cell_id of text.
         number = (
             grid.header.index("cell_ID") if "cell_ID" in grid.header else _required(grid, "cell_ID")
@@ -110,8 +110,8 @@ def _files(folder: Path, stem: str, endings: list[str]) -> list[Path]:
 
 def find_imaging(folder: Path) -> list[Path]:
     """Return each sample's counts, if the folder is from one of these platforms."""
-    found = (one_of_each(_files(folder, stem, endings)) for stem, endings, _, _ in _PLATFORMS)
-    return next(filter(None, found), [])
+    by_platform = (one_of_each(_files(folder, stem, endings)) for stem, endings, _, _ in _PLATFORMS)
+    return next(filter(None, by_platform), [])
 
 
 def transcript_files(folder: Path) -> list[Path]:
@@ -136,10 +136,10 @@ def find_cells(counts: Path) -> Path | None:
         )
         if is_matrix(counts):  # which may have been renamed
             siblings += market_files(counts.parent)
-            is_own = stem in counts.name or bool(tables)
+            is_platform = stem in counts.name or bool(tables)
         else:
-            is_own = counts in siblings
-        if not is_own:
+            is_platform = counts in siblings
+        if not is_platform:
             continue
         # One sample's segmentations differ by a prefix, and number their cells alike.
         rivals = [path for path in siblings if sample_words(path) != sample_words(counts)]
@@ -175,8 +175,8 @@ def read_imaging(
         return all(find_column(header, name) is not None for name in names)
 
     if is_matrix(counts):
-        is_own = "cell_feature_matrix" in counts.name or has(columns, "cell_area")
-        if not (is_own and has(columns, "cell_id", "x_centroid")):
+        is_platform = "cell_feature_matrix" in counts.name or has(columns, "cell_area")
+        if not (is_platform and has(columns, "cell_id", "x_centroid")):
             return None
         adata, unit = _xenium(counts, cells, dialect, all_features=all_features), 1.0
     elif has(columns, "fov", "cell_ID", "CenterX_global_px") and has(

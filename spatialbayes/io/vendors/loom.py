@@ -13,7 +13,7 @@ from ..._compute.binning import narrowed
 from ..._data.inputs.backed import rectangles
 from ..._runtime.messages import info, quote
 from ..matching import check_names, counts_object, place
-from ..tables.grid import find_column
+from ..tables.cells import find_column
 from ..tables.positions import find_axes
 from ..text import unpacked
 
@@ -35,7 +35,7 @@ def _attributes(group: h5py.Group) -> dict[str, Any]:
 
 
 def _table(attributes: dict[str, Any], names: tuple[str, ...], path: Path) -> pd.DataFrame:
-    table = pd.DataFrame({name: own for name, own in attributes.items() if own.ndim == 1})
+    table = pd.DataFrame({name: column for name, column in attributes.items() if column.ndim == 1})
     if (column := find_column(list(table), *names)) is None:
         raise ValueError(
             f"{path} has no attribute {names[0]!r} with the names, only {quote(table, 8)}. Add it."
@@ -48,7 +48,7 @@ def read_loom(path: Path, *, placed: bool) -> AnnData:
     try:
         with unpacked(path) as plain, h5py.File(plain) as file:
             values = _matrix(file["matrix"])
-            layers = {name: _matrix(own) for name, own in file.get("layers", {}).items()}
+            layers = {name: _matrix(array) for name, array in file.get("layers", {}).items()}
             genes, cells = _attributes(file["row_attrs"]), _attributes(file["col_attrs"])
     except (OSError, KeyError) as error:
         raise ValueError(f"{path} is not a readable Loom file ({error}). Copy it again.") from error
@@ -56,8 +56,8 @@ def read_loom(path: Path, *, placed: bool) -> AnnData:
     check_names(obs.index, path)
     adata = counts_object(values, obs.index, _table(genes, _GENE_NAMES, path))
     adata.obs = obs
-    adata.layers.update({name: narrowed(own) for name, own in layers.items()})
-    adata.obsm.update({name: own for name, own in cells.items() if own.ndim == 2})
+    adata.layers.update({name: narrowed(array) for name, array in layers.items()})
+    adata.obsm.update({name: array for name, array in cells.items() if array.ndim == 2})
     if placed:
         return adata
     # By Loom's custom, _X and _Y are an embedding such as t-SNE.

@@ -1,6 +1,5 @@
 """A Matrix Market file with its lists of genes and barcodes: 10x Genomics, Slide-seq and Curio."""
 
-import csv
 import re
 from io import BytesIO
 from pathlib import Path
@@ -9,7 +8,8 @@ import pandas as pd
 from scipy import io, sparse
 
 from ..._runtime.messages import quote
-from ..tables.grid import cleaned
+from ..tables.cells import cleaned
+from ..tables.rows import split_cells
 from ..text import check_ending, read_text, unpacked, unpacked_name
 from .samples import companion, matching_files
 
@@ -31,8 +31,8 @@ def market_files(folder: Path) -> list[Path]:
 def name_lists(folder: Path, words: str = "barcodes|features|genes") -> list[Path]:
     """Return the files that may name a matrix's rows or columns."""
     pattern = re.compile(rf"(?<![a-z])({words})(?![a-z]).*\.(tsv|txt|csv)$")
-    found = [path for path in matching_files(folder, "*") if pattern.search(unpacked_name(path))]
-    return sorted(found, key=lambda path: not unpacked_name(path).endswith(".tsv"))
+    lists = [path for path in matching_files(folder, "*") if pattern.search(unpacked_name(path))]
+    return sorted(lists, key=lambda path: not unpacked_name(path).endswith(".tsv"))
 
 
 def _names(matrix: Path, words: str) -> tuple[Path, list[list[str]]]:
@@ -49,7 +49,7 @@ def _names(matrix: Path, words: str) -> tuple[Path, list[list[str]]]:
         )
     lines = [line for line in read_text(path).split("\n") if line.strip()]
     is_csv = unpacked_name(path).endswith(".csv") and "\t" not in "".join(lines[:1])
-    rows = [list(map(cleaned, row)) for row in csv.reader(lines, delimiter="," if is_csv else "\t")]
+    rows = [list(map(cleaned, row)) for row in split_cells(lines, "," if is_csv else "\t")]
     if rows and rows[0][0] == "" and all(row[0].isdigit() for row in rows[1:]):
         rows = [row[1:] for row in rows[1:]]  # the header and row numbers that R and pandas add
     if len({len(row) for row in rows}) != 1 or not rows[0]:

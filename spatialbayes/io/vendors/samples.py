@@ -30,8 +30,8 @@ _ACCESSION = re.compile(r"gs[em]\d+")
 
 def matching_files(folder: Path, *patterns: str) -> list[Path]:
     """Return what the patterns match, in their order, hidden and locked files aside."""
-    found = (path for pattern in patterns for path in sorted(folder.glob(pattern)))
-    return [path for path in dict.fromkeys(found) if path.name[0] not in ".~"]
+    paths = (path for pattern in patterns for path in sorted(folder.glob(pattern)))
+    return [path for path in dict.fromkeys(paths) if path.name[0] not in ".~"]
 
 
 def without_endings(path: Path) -> str:
@@ -61,10 +61,10 @@ def _is_within(part: tuple[str, ...], whole: tuple[str, ...]) -> bool:
 
 def one_of_each(matrices: Sequence[Path]) -> list[Path]:
     """Keep each sample's first matrix, of those that differ in format or in being filtered."""
-    found: dict[str, Path] = {}
+    by_sample: dict[str, Path] = {}
     for path in matrices:
-        found.setdefault(re.sub(r"(filtered|raw)_(?=feature)", "", without_endings(path)), path)
-    return list(found.values())
+        by_sample.setdefault(re.sub(r"(filtered|raw)_(?=feature)", "", without_endings(path)), path)
+    return list(by_sample.values())
 
 
 def several_samples(matrices: Sequence[Path], doubt: str) -> ValueError:
@@ -92,7 +92,7 @@ def _affinity(one: Path, other: Path) -> int:
     """Count the words with which two names both start or end, whatever they mean."""
     first, second = (re.findall(r"[^\W_]+", without_endings(path)) for path in (one, other))
     ends = zip(first, second, strict=False), zip(first[::-1], second[::-1], strict=False)
-    return sum(len(list(takewhile(lambda pair: pair[0] == pair[1], own))) for own in ends)
+    return sum(len(list(takewhile(lambda pair: pair[0] == pair[1], pairs))) for pairs in ends)
 
 
 def companion(counts: Path, candidates: Sequence[Path], siblings: Sequence[Path]) -> Path | None:
@@ -100,7 +100,7 @@ def companion(counts: Path, candidates: Sequence[Path], siblings: Sequence[Path]
 
     Visium's barcodes and the numbers of cells recur in every sample, so only names can tell.
     """
-    words, own = sample_words(counts), own_words(counts)
+    words, name_words = sample_words(counts), own_words(counts)
     others = [path for path in siblings if sample_words(path) != words]
 
     def accessions(path: Path) -> set[str]:
@@ -111,13 +111,13 @@ def companion(counts: Path, candidates: Sequence[Path], siblings: Sequence[Path]
     # A sample's own name may be one of the words of a role, as in cell_1 and bead_1.
     for twin in {*siblings} - {*others, counts}:
         free = [path for path in free if _affinity(path, twin) <= _affinity(path, counts)]
-    unique = own and own not in map(own_words, others)
+    unique = name_words and name_words not in map(own_words, others)
     mine = accessions(counts).difference(*map(accessions, others))
     shared = [path for path in free if _is_within(sample_words(path), words)]
     longest = max(map(len, map(sample_words, shared)), default=0)
     for fitting in (
         [path for path in shared if len(sample_words(path)) == longest > 0],
-        [path for path in free if unique and own_words(path) == own],
+        [path for path in free if unique and own_words(path) == name_words],
         [path for path in free if accessions(path) & mine],
         shared,
         [path for path in free if not others or not (own_words(path) or accessions(path))],

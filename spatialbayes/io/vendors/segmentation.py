@@ -18,16 +18,16 @@ def _centroid(polygons: list) -> tuple[float, float]:
     (left, top, *_), area, moment_x, moment_y = outlines[0][0], 0.0, 0.0, 0.0
     for outline in outlines:
         points = [(point[0] - left, point[1] - top) for point in outline]
-        own = own_x = own_y = 0.0
+        part_area = part_x = part_y = 0.0
         for (x, y), (next_x, next_y) in zip(points, points[1:] + points[:1], strict=True):
             cross = x * next_y - next_x * y
-            own, own_x = own + cross, own_x + cross * (x + next_x)
-            own_y += cross * (y + next_y)
-        sign = 1 if own > 0 else -1
+            part_area, part_x = part_area + cross, part_x + cross * (x + next_x)
+            part_y += cross * (y + next_y)
+        sign = 1 if part_area > 0 else -1
         area, moment_x, moment_y = (
-            area + sign * own,
-            moment_x + sign * own_x,
-            moment_y + sign * own_y,
+            area + sign * part_area,
+            moment_x + sign * part_x,
+            moment_y + sign * part_y,
         )
     return (left + moment_x / (3 * area), top + moment_y / (3 * area)) if area else (left, top)
 

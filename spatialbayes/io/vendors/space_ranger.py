@@ -3,7 +3,6 @@
 import json
 import re
 from collections.abc import Sequence
-from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +14,11 @@ from ..._data.bins import UNIT
 from ..._data.inputs.obs import on_tissue
 from ..._runtime.messages import info, warn
 from ..matching import place
-from ..tables.grid import find_column, read_grid
+from ..tables.grid import read_grid
 from ..tables.numbers import looks_numeric
 from ..tables.rows import Dialect
 from ..tables.stream import read_head
-from ..text import read_bytes, read_text
+from ..text import read_text, unpacked
 from .samples import companion, matching_files, one_of_each, own_words, sample_label
 from .segmentation import read_cell_centers
 from .tenx import read_features
@@ -37,9 +36,9 @@ def _matrices(folder: Path, kind: str) -> list[Path]:
     """Return each sample's filtered matrix, or else its raw one."""
     stems = [f"*{filtering}_{kind}" for filtering in ("filtered", "raw")]
     patterns = (stem + end for stem in stems for end in ("*.h5", "*.h5.gz", ""))
-    found = one_of_each(matching_files(folder, *patterns))
-    plain = [path for path in found if re.fullmatch(rf"(filtered|raw)_{kind}(\..*)?", path.name)]
-    return plain or found
+    matrices = one_of_each(matching_files(folder, *patterns))
+    plain = [path for path in matrices if re.fullmatch(rf"(filtered|raw)_{kind}(\..*)?", path.name)]
+    return plain or matrices
 
 
 def _bin_matrices(outs: Path, bin_size: float | None) -> list[Path]:
@@ -52,10 +51,10 @@ def _bin_matrices(outs: Path, bin_size: float | None) -> list[Path]:
                     f"{parent} has bins of {sorted(bins)} µm. Choose `bin_size` among them; "
                     "`sb.pp.bin_counts` makes larger ones."
                 )
-            own = bins[int(wanted)]
-            return _matrices(own, "feature_bc_matrix") or [own / "filtered_feature_bc_matrix"]
-    found = _matrices(outs, "feature_bc_matrix")
-    return [path for path in found if bin_size and stated_bin_size(path) == bin_size] or found
+            chosen = bins[int(wanted)]
+            return _matrices(chosen, "feature_bc_matrix") or [chosen / "filtered_feature_bc_matrix"]
+    matrices = _matrices(outs, "feature_bc_matrix")
+    return [path for path in matrices if bin_size and stated_bin_size(path) == bin_size] or matrices
 
 
 def find_space_ranger(outs: Path, bin_size: float | None) -> list[Path]:
@@ -106,14 +105,14 @@ def find_positions(matrix: Path, siblings: Sequence[Path]) -> Path | None:
     candidates = matching_files(spatial, *patterns) if spatial else []
     if spatial is None or spatial.name == "spatial":
         candidates += matching_files(folder, *patterns)
-    found = companion(matrix, candidates, siblings)
-    ours, theirs = set(own_words(matrix)), set(own_words(found)) if found else set()
-    if found and ours and theirs and not (ours <= theirs or theirs <= ours):
+    positions = companion(matrix, candidates, siblings)
+    ours, theirs = set(own_words(matrix)), set(own_words(positions)) if positions else set()
+    if positions and ours and theirs and not (ours <= theirs or theirs <= ours):
         warn(
-            f"{matrix.name} gets the positions of {found.name}, whose name differs. Check that "
+            f"{matrix.name} gets the positions of {positions.name}, whose name differs. Check that "
             "both are of one section, since all have the same barcodes."
         )
-    return found
+    return positions
 
 
 def read_space_ranger(
@@ -125,7 +124,7 @@ def read_space_ranger(
         names, coords = read_cell_centers(positions)
         table = pd.DataFrame(index=names)
     else:
-        table, coords = _read_positions(positions)
+        table, coords = read_spot_positions(positions)
     adata = place(adata, table, coords, positions)
     library = _library(positions)
     adata.uns["spatial"] = {sample_name(matrix.parent) or sample_label(matrix): library}
@@ -148,14 +147,17 @@ def _library(positions: Path) -> dict[str, Any]:
     siblings = [path for path in matching_files(positions.parent, "*") if is_positions(path)]
 
     def find(pattern: str) -> Path | None:
-        found = (companion(positions, matching_files(own, pattern), siblings) for own in folders)
-        return next(filter(None, found), None)
+        paths = (
+            companion(positions, matching_files(folder, pattern), siblings) for folder in folders
+        )
+        return next(filter(None, paths), None)
 
     images, factors, path = {}, {}, None
     try:
         for size in ("hires", "lowres"):
             if path := find(f"*tissue_{size}_image*.png*"):
-                images[size] = imread(BytesIO(read_bytes(path)))
+                with unpacked(path) as plain, plain.open("rb") as file:
+                    images[size] = imread(file)
         if path := find("*scalefactors*.json*"):
             factors = json.loads(read_text(path))
     except (OSError, SyntaxError, ValueError) as error:
@@ -179,13 +181,13 @@ def _unit_of_spots(table: pd.DataFrame, coords: np.ndarray) -> float | None:
     return 2 * _SPOT_PITCH / (across + down)
 
 
-def _read_positions(path: Path) -> tuple[pd.DataFrame, np.ndarray]:
+def read_spot_positions(path: Path) -> tuple[pd.DataFrame, np.ndarray]:
     """Return the spots' places in the array, and in pixels. Before version 2 there is no header."""
     head, _ = read_head(path, Dialect())
     first = head[0][1] if head else []
     named = not any(map(looks_numeric, first[1:]))
     grid = read_grid(path, Dialect(), () if named else _POSITION_COLUMNS)
-    columns = [find_column(grid.header, name) for name in _POSITION_COLUMNS]
+    columns = [grid.find(name) for name in _POSITION_COLUMNS]
     known = [k for k in columns if k is not None]
     if len(known) < len(columns):
         if len(grid.header) != len(columns) or known not in ([], list(range(len(known)))):
@@ -194,6 +196,6 @@ def _read_positions(path: Path) -> tuple[pd.DataFrame, np.ndarray]:
                 "file."
             )
         known = list(range(len(columns)))
-    array = grid.numbers(known[1:4]).toarray().astype(np.int64)
-    table = pd.DataFrame(array, grid.column(known[0]), list(_POSITION_COLUMNS[1:4]))
-    return table, grid.numbers(known[:3:-1], gaps=True).toarray()
+    array = grid.dense(known[1:4], gaps=False).astype(np.int64)
+    table = pd.DataFrame(array, grid.column(known[0]), list(_POSITION_COLUMNS[1:4]), copy=False)
+    return table, grid.dense(known[:3:-1])
