@@ -84,7 +84,7 @@ def write_slide(folder, side):
     table = pd.DataFrame(
         {"barcode": names, "in_tissue": 1, "array_row": rows, "array_col": columns}
     )
-    table = table.astype({name: np.uint32 for name in table.columns[1:]}).assign(**pixels)
+    table = table.astype(dict.fromkeys(table.columns[1:], np.uint32)).assign(**pixels)
     (folder / "spatial").mkdir()
     table.to_parquet(folder / "spatial/tissue_positions.parquet")
     (folder / "spatial/scalefactors_json.json").write_text('{"microns_per_pixel": 0.274}')

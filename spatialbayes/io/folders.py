@@ -131,7 +131,7 @@ def _other_files(folder: Path, *, nested: bool) -> list[Sample]:
     return [with_positions(path) for path in matrices or archived]
 
 
-def _own_samples(folder: Path, bin_size: float | None, *, nested: bool) -> list[Sample]:
+def _direct_samples(folder: Path, bin_size: float | None, *, nested: bool) -> list[Sample]:
     counts = _vendor_files(folder, bin_size) or _vendor_files(folder / "outs", bin_size)
     check_distinct(counts)
     samples = list(map(with_positions, counts)) or _other_files(folder, nested=nested)
@@ -142,7 +142,7 @@ def _own_samples(folder: Path, bin_size: float | None, *, nested: bool) -> list[
 def _inner_samples(folder: Path, bin_size: float | None) -> dict[str, Sample]:
     """Return the samples of the folders in a folder."""
     inner = [path for path in matching_files(folder, "*") if path.is_dir() and not _is_output(path)]
-    by_folder = {path: _own_samples(path, bin_size, nested=True) for path in inner}
+    by_folder = {path: _direct_samples(path, bin_size, nested=True) for path in inner}
     if any(by_folder.values()):
         check_distinct([path for path, samples in by_folder.items() if samples])
         if skipped := [
@@ -162,7 +162,7 @@ def _inner_samples(folder: Path, bin_size: float | None) -> dict[str, Sample]:
 
 def find_samples(folder: Path, bin_size: float | None) -> dict[str, Sample]:
     """Return a folder's samples by name, or else those of the folders in it."""
-    direct = _own_samples(folder, bin_size, nested=False)
+    direct = _direct_samples(folder, bin_size, nested=False)
     samples = {sample_label(one.counts): one for one in direct} or _inner_samples(folder, bin_size)
     places = [sample.positions.resolve() for sample in samples.values() if sample.positions]
     # Positions without a sample's name, in the folder of all, could be any one's.

@@ -3,6 +3,7 @@
 import re
 import warnings
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from .._data.inputs.features import CONTROL_COLUMN, control_probes
 from .._runtime.messages import quote, warn
 
 _MONTH = r"(jan|feb|m[aä]r|mrz|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+_R_PREFIX, _NO_LETTER = re.compile(r"^x(?=\d)"), re.compile(r"\W")
 _DATE = re.compile(
     rf"(?i)\d\d?[-./ ] ?{_MONTH}([-./ ]\d+)?|{_MONTH}[-/ ]\d\d|\d{{4}}-\d\d-\d\d([ T][\d:]+)?"
     r"|\d\d?[./]\d\d?[./]\d{2,4}"
@@ -22,8 +24,8 @@ _DATE = re.compile(
 
 def _as_r_would(names: pd.Index) -> pd.Index:
     """Undo what R's make.names and spreadsheets may have done to only one of two files."""
-    plain = names.str.normalize("NFKC").str.lower().str.replace(r"^x(?=\d)", "", regex=True)
-    return plain.str.replace(r"[^\w]", ".", regex=True)
+    plain = (_R_PREFIX.sub("", normalize("NFKC", name).lower()) for name in names)
+    return pd.Index([_NO_LETTER.sub(".", name) for name in plain], dtype=object)
 
 
 def positions_in(known: pd.Index, names: pd.Index) -> np.ndarray:
@@ -60,8 +62,10 @@ def check_names(names: pd.Index, path: Path) -> None:
 
 def place(adata: AnnData, table: pd.DataFrame, coords: np.ndarray, path: Path) -> AnnData:
     """Add coordinates and annotations, whose rows `table.index` names."""
-    check_names(table.index, path)
-    rows = positions_in(table.index, adata.obs_names)
+    rows = np.arange(adata.n_obs)
+    if not table.index.equals(adata.obs_names):  # which is far quicker than hashing them
+        check_names(table.index, path)
+        rows = positions_in(table.index, adata.obs_names)
     placed = (rows >= 0) & np.isfinite(coords[rows]).all(axis=1)
     if not placed.any():
         raise ValueError(
@@ -98,7 +102,7 @@ def counts_object(values: sparse.sparray, locations: pd.Index, var: pd.DataFrame
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Variable names are not unique")
         adata = AnnData(
-            matrix, pd.DataFrame(index=pd.Index(locations, dtype=object).rename(None)), var
+            matrix, pd.DataFrame(index=locations.astype(object, copy=False).rename(None)), var
         )
     adata.var_names_make_unique()
     return adata

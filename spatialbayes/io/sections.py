@@ -40,7 +40,7 @@ def _libraries(part: AnnData) -> dict[str, Mapping]:
     return {key: library for key, library in entries if isinstance(library, Mapping)}
 
 
-def _own_sections(part: AnnData, library_key: str) -> pd.Series:
+def _inner_sections(part: AnnData, library_key: str) -> pd.Series:
     """Return the sections within one input: as recorded, or as its libraries name them."""
     inner, libraries = stored_entry(part, SECTIONS, "library_key", library_key), _libraries(part)
     if inner in part.obs:
@@ -103,7 +103,7 @@ def join_sections(parts: Mapping[str, AnnData], library_key: str) -> AnnData:
     libraries, labels = {}, []
     for name, part in parts.items():
         check_unique(part.var_names)
-        sections, stored = _own_sections(part, library_key), _libraries(part)
+        sections, stored = _inner_sections(part, library_key), _libraries(part)
         several = sections.nunique() > 1
         labels += list(f"{name}_" + sections) if several else [name] * part.n_obs
         for key, library in stored.items():

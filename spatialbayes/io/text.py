@@ -61,6 +61,18 @@ def unpacked(path: Path) -> Iterator[Path]:
             yield copy
 
 
+@contextmanager
+def readable(path: Path, kind: str, *errors: type[Exception]) -> Iterator[Path]:
+    """Yield the unpacked file, and blame it for these errors of the library that reads it."""
+    with unpacked(path) as plain:
+        try:
+            yield plain
+        except errors as error:
+            raise ValueError(
+                f"{path} is not a readable {kind} ({error}). Copy it again."
+            ) from error
+
+
 def read_text(path: Path, encoding: str | None = None) -> str:
     """Unpack and decode a file, and end its lines with a line feed."""
     return "".join(text for text, _ in text_blocks(path, encoding, -1))
@@ -116,11 +128,18 @@ def _decoder(encoding: str) -> codecs.IncrementalDecoder:
 
 
 def _encoding(data: bytes, path: Path, *, quiet: bool) -> str:
-    # A table is no prose, so none is too messy, and only the order of wide bytes needs a sample.
-    candidates, sample = (_WIDE, 512) if b"\0" in data else (_NARROW, 1)
-    match = from_bytes(
-        data, 1, sample, float("inf"), cp_isolation=candidates, preemptive_behaviour=False
-    ).best()
+    # A table is no prose: none is too messy, and a sample of its text would only mislead.
+    candidates = _WIDE if b"\0" in data else _NARROW
+    matches = from_bytes(
+        data,
+        steps=1,
+        chunk_size=1,
+        threshold=float("inf"),
+        cp_isolation=candidates,
+        preemptive_behaviour=False,
+    )
+    # In the wrong order of bytes, text has no lines.
+    match = max(matches, key=lambda m: "\n" in str(m) or "\r" in str(m), default=None)
     encoding = match.encoding if match else _WESTERN
     if encoding == _WESTERN and candidates is _NARROW and not quiet:
         at = next(re.finditer(rb"[^\x00-\x7f]", data)).start()

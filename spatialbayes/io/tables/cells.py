@@ -45,11 +45,18 @@ def cleaned(cell: Cell) -> str:
     return text
 
 
-def all_cleaned(names: pd.Series) -> pd.Series:
-    """Clean millions of strings, of which few need it."""
-    texts = pa.array(names, pa.large_string())
-    trimmed = compute.utf8_trim(texts, BLANKS + "'\"=")
-    odd = np.asarray(compute.not_equal(texts, trimmed))
+def tidy(cell: Cell) -> Cell:
+    """Clean text, and leave a stored number alone."""
+    return cleaned(cell) if isinstance(cell, str) else cell
+
+
+def all_cleaned(column: Any) -> pd.Series:
+    """Return millions of names as text, empty where missing. Few of them need cleaning."""
+    texts = pa.array(column, from_pandas=True).cast(pa.large_string())
+    same = isinstance(column, pd.Series) and column.dtype.kind == "O" and not texts.null_count
+    texts = texts.fill_null("")
+    names = column if same else texts.to_pandas()
+    odd = np.asarray(compute.not_equal(texts, compute.utf8_trim(texts, BLANKS + "'\"=")))
     return names.mask(odd, names[odd].map(cleaned)) if odd.any() else names
 
 
@@ -122,7 +129,7 @@ class Grid(ABC):
         if not (self.census[0, index] or self.holds_labels(index)):
             with suppress(ValueError):
                 return self.dense([index]).ravel()
-        return self.column(index).to_numpy()
+        return self.column(index).to_numpy(object)
 
     def find(self, *names: str) -> int | None:
         """Return the first column with one of the names, in any letter case and punctuation."""
@@ -191,59 +198,36 @@ class TypedGrid(Grid):
     def __init__(
         self, path: Path, header: list[str], table: pd.DataFrame, decimal: str | None
     ) -> None:
-        filled = np.zeros(len(table), bool)
-        self.numeric = [kind.kind in "iuf" for kind in table.dtypes]
-        for k in np.argsort(np.logical_not(self.numeric)):
-            if not filled.all():
-                filled |= (
-                    table.iloc[:, k].notna()
-                    & ~table.iloc[:, k].isin([] if self.numeric[k] else [""])
-                ).to_numpy()
         self.path, self.header, self.decimal = path, header, decimal
-        self.table, self.lines = (
-            table if filled.all() else table[filled],
-            np.flatnonzero(filled) + 2,
-        )
+        self.numeric = np.array([kind.kind in "iuf" for kind in table.dtypes])
+        gaps = np.flatnonzero(table.iloc[:, self.numeric.argmax()].isna())
+        blank = gaps[table.iloc[gaps].map(typed_cell).eq("").all(axis=1)]
+        self.lines = np.delete(np.arange(len(table)), blank) + 2
+        self.table = table.iloc[self.lines - 2] if len(blank) else table
         self._names: dict[int, pd.Index] = {}
 
     def _coded(self, columns: Columns, step: int = 1) -> CodedGrid:
-        cells = self.table.iloc[::step, list(columns)].to_numpy(object)
-        codes, distinct = pd.factorize(cells.ravel(), use_na_sentinel=False)
-        texts = np.array(["0", *(cleaned(typed_cell(cell)) for cell in distinct)], object)
-        header, coded = (
-            [self.header[k] for k in columns],
-            sparse.csc_array(codes.reshape(cells.shape) + 1),
-        )
-        return CodedGrid(
-            self.path, header, self.lines[::step], coded, texts, self.decimal, True, self.groups
-        )
+        cells = self.table.iloc[::step, list(columns)].astype(object).to_numpy()
+        codes, stored = pd.factorize(cells.ravel(), use_na_sentinel=False)
+        distinct = np.array(["0", *(tidy(typed_cell(cell)) for cell in stored)], object)
+        header, lines = [self.header[k] for k in columns], self.lines[::step]
+        coded = sparse.csc_array(codes.reshape(cells.shape) + 1)
+        return CodedGrid(self.path, header, lines, coded, distinct, self.decimal, True, self.groups)
 
     def column(self, index: int) -> pd.Index:
         """Return the same index each time, since it keeps its hash table."""
         if index not in self._names:
             cells = self.table.iloc[:, index]
-            if cells.dtype.kind in "iu" and not cells.hasnans:
-                names = pa.array(cells).cast(pa.string()).to_pandas()
-            elif (
-                pd.api.types.infer_dtype(cells, skipna=False) == "string"
-                and not pa.array(cells).null_count
-            ):
-                names = all_cleaned(cells)
-            else:
-                names = self._coded([index]).column(0)
+            plain = cells.dtype.kind in "iu" or pd.api.types.infer_dtype(cells) == "string"
+            names = all_cleaned(cells) if plain else self._coded([index]).column(0)
             self._names[index] = pd.Index(names).rename(None)
         return self._names[index]
 
     def holds_labels(self, index: int) -> bool:
-        """Recognise identifiers, among them integers of more digits than a float holds."""
+        """Recognise identifiers. Of stored numbers, only the longest could be one."""
         if not self.numeric[index]:
             return self._coded([index]).holds_labels(0)
-        cells = self.table.iloc[:, index].dropna()
-        return (
-            bool(cells.max() >= 10**15 and (cells.dtype.kind != "f" or cells.max() < 2**53))
-            if len(cells)
-            else False
-        )
+        return has_identifiers([str(typed_cell(self.table.iloc[:, index].max()))])
 
     @cached_property
     def census(self) -> np.ndarray:
@@ -259,27 +243,14 @@ class TypedGrid(Grid):
 
     def dense(self, columns: Columns, *, gaps: bool = True) -> np.ndarray:
         """Return a few columns as an array of numbers."""
-        values = np.empty((len(self.lines), len(columns)), order="F")
-        written = [at for at, k in enumerate(columns) if not self.numeric[k]]
-        if written:
-            values[:, written] = self._coded([columns[at] for at in written]).dense(
-                range(len(written)), gaps=gaps
-            )
-        for column, k in zip(values.T, columns, strict=True):
-            if self.numeric[k]:
-                column[:] = self.table.iloc[:, k].to_numpy(np.float64, na_value=np.nan)
-                for row in np.flatnonzero(np.isinf(column) if gaps else ~np.isfinite(column))[:1]:
-                    raise no_number(
-                        self.path,
-                        f"line {self.lines[row]}",
-                        self.header[k],
-                        typed_cell(column[row]),
-                    )
-        return values
+        if self.numeric[list(columns)].all():
+            values = self.table.iloc[:, list(columns)].to_numpy(np.float64, na_value=np.nan)
+            if not (np.isinf(values) if gaps else ~np.isfinite(values)).any():
+                return values
+        # This reads written numbers, and names the cell that is none.
+        return self._coded(columns).dense(range(len(columns)), gaps=gaps)
 
     def numbers(self, columns: Columns, *, gaps: bool = False) -> sparse.csc_array:
         """Make no dense copy of more than a few columns."""
         parts = np.array_split(np.asarray(columns, int), len(columns) // 256 + 1)
-        return sparse.hstack(
-            [sparse.csc_array(self.dense(part, gaps=gaps)) for part in parts], "csc"
-        )
+        return sparse.hstack([sparse.csc_array(self.dense(p, gaps=gaps)) for p in parts], "csc")

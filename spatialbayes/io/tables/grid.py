@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from .cells import BLANKS, CodedGrid, Grid, TypedGrid, cleaned
+from .cells import BLANKS, CodedGrid, Grid, TypedGrid, cleaned, tidy
 from .numbers import Cell, looks_numeric
 from .rows import Dialect, frame_rows, is_parquet, read_parquet, read_rows, typed_cell
 
@@ -91,7 +91,7 @@ def read_grid(path: Path, dialect: Dialect, names: Sequence[str] = ()) -> Grid:
         numbers.append(number)
         indices.append(np.flatnonzero(coded).astype(np.int32))
         data.append(coded[indices[-1]])
-    distinct = np.array([cleaned(c) if isinstance(c, str) else c for c in codes], object)
+    distinct = np.array(list(map(tidy, codes)), object)
     bounds = np.cumsum([0, *map(len, data)])
     shape = len(numbers), len(header)
     cells = sparse.csr_array((np.concatenate(data), np.concatenate(indices), bounds), shape).tocsc()

@@ -46,8 +46,9 @@ def read_numbers(cells: Sequence[Cell], decimal: str | None, *, expect_point: bo
     """Return the numbers, with NaN for whatever is none. An open decimal mark is a ValueError."""
     values = np.array(cells, object)
     written = np.array([isinstance(cell, str) for cell in cells], bool)
-    texts = values[written].tolist()
-    values[written] = _parse(texts, decimal or _find_decimal(texts, expect_point=expect_point))
+    # Stored fractions show that a comma beside them groups thousands.
+    decimal = decimal or _find_decimal(list(map(str, cells)), expect_point=expect_point)
+    values[written] = _parse(values[written].tolist(), decimal)
     return values.astype(np.float64)
 
 

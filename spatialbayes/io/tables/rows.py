@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..._runtime.messages import quote
-from ..text import read_text, unpacked, unpacked_name
+from ..text import read_text, readable, unpacked, unpacked_name
 from .numbers import Cell
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".gem")
@@ -60,13 +60,8 @@ def is_workbook(path: Path) -> bool:
 
 def read_parquet(path: Path) -> pd.DataFrame:
     """Read a Parquet file, with its index as a column."""
-    try:
-        with unpacked(path) as plain:
-            frame = pd.read_parquet(plain)
-    except (OSError, ValueError) as error:
-        raise ValueError(
-            f"{path} is not a readable Parquet file ({error}). Copy it again."
-        ) from error
+    with readable(path, "Parquet file", OSError, ValueError) as plain:
+        frame = pd.read_parquet(plain)
     numbered = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
     return frame if numbered else frame.reset_index(names=frame.index.name or "")
 

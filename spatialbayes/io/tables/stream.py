@@ -15,8 +15,8 @@ from pyarrow import csv as arrow_csv
 from pyarrow import parquet
 
 from ..._runtime.threads import progress_bar
-from ..text import check_ending, text_blocks, unpacked
-from .cells import all_cleaned, cleaned, no_number, numbers_of
+from ..text import check_ending, readable, text_blocks
+from .cells import all_cleaned, cleaned, no_number, numbers_of, tidy
 from .grid import check_width
 from .numbers import Cell
 from .rows import Dialect, Rows, is_parquet, is_workbook, read_rows, split_cells, text_rows
@@ -51,14 +51,11 @@ def read_head(path: Path, dialect: Dialect) -> tuple[list[tuple[int, list[str]]]
 
 @contextmanager
 def _parquet_file(path: Path) -> Iterator[Any]:
-    with unpacked(path) as plain:
-        try:
-            with parquet.ParquetFile(plain, pre_buffer=False, buffer_size=2**20) as file:
-                yield file
-        except (OSError, pa.ArrowException) as error:
-            raise ValueError(
-                f"{path} is not a readable Parquet file ({error}). Copy it again."
-            ) from error
+    with (
+        readable(path, "Parquet file", OSError, pa.ArrowException) as plain,
+        parquet.ParquetFile(plain, pre_buffer=False, buffer_size=2**20) as file,
+    ):
+        yield file
 
 
 @dataclass(frozen=True)
@@ -140,8 +137,7 @@ class Stream:
         rows = dict(numbered)
         for line, row in rows.items():
             check_width(self.path, line, row, self.header)
-        cells = [row[k] for k in numbers.values() for row in rows.values()]
-        cells = [cleaned(cell) if isinstance(cell, str) else cell for cell in cells]
+        cells = [tidy(row[k]) for k in numbers.values() for row in rows.values()]
         values = numbers_of(
             self.path, cells, self.dialect.decimal, expect_point=self.separator != ";"
         )
@@ -178,6 +174,5 @@ def _labels(column: Any) -> pd.Categorical:
         column = column.cast(pa.string()).fill_null("").dictionary_encode()
     if isinstance(column, pa.ChunkedArray):
         column = column.combine_chunks()
-    names = pd.Series(column.dictionary.cast(pa.string()).to_pylist(), dtype=object)
-    codes, distinct = pd.factorize(all_cleaned(names))
+    codes, distinct = pd.factorize(all_cleaned(column.dictionary).astype(object))
     return pd.Categorical.from_codes(codes[column.indices.to_numpy()], distinct)

@@ -15,7 +15,7 @@ from ..._runtime.messages import info, quote
 from ..matching import check_names, counts_object, place
 from ..tables.cells import find_column
 from ..tables.positions import find_axes
-from ..text import unpacked
+from ..text import readable
 
 _GENE_NAMES = ("Gene", "var_names", "gene_name", "gene_names", "gene_symbol", "Accession")
 _CELL_NAMES = ("CellID", "obs_names", "cell_names", "cell_name", "barcode", "cell")
@@ -45,13 +45,10 @@ def _table(attributes: dict[str, Any], names: tuple[str, ...], path: Path) -> pd
 
 def read_loom(path: Path, *, placed: bool) -> AnnData:
     """Read the matrices and attributes, with their positions unless `placed` by another file."""
-    try:
-        with unpacked(path) as plain, h5py.File(plain) as file:
-            values = _matrix(file["matrix"])
-            layers = {name: _matrix(array) for name, array in file.get("layers", {}).items()}
-            genes, cells = _attributes(file["row_attrs"]), _attributes(file["col_attrs"])
-    except (OSError, KeyError) as error:
-        raise ValueError(f"{path} is not a readable Loom file ({error}). Copy it again.") from error
+    with readable(path, "Loom file", OSError, KeyError) as plain, h5py.File(plain) as file:
+        values = _matrix(file["matrix"])
+        layers = {name: _matrix(layer) for name, layer in file.get("layers", {}).items()}
+        genes, cells = _attributes(file["row_attrs"]), _attributes(file["col_attrs"])
     obs = _table(cells, _CELL_NAMES, path).rename_axis(None)
     check_names(obs.index, path)
     adata = counts_object(values, obs.index, _table(genes, _GENE_NAMES, path))

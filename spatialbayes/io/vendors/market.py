@@ -10,7 +10,7 @@ from scipy import io, sparse
 from ..._runtime.messages import quote
 from ..tables.cells import cleaned
 from ..tables.rows import split_cells
-from ..text import check_ending, read_text, unpacked, unpacked_name
+from ..text import check_ending, read_text, readable, unpacked_name
 from .samples import companion, matching_files
 
 _HEADER = re.compile(r"(?i)(cell|gene|feature|barcode|bead)s?([_. ]?(id|name)s?)?")
@@ -68,13 +68,9 @@ def read_market(matrix: Path) -> tuple[sparse.csr_array, pd.Index, pd.DataFrame]
     """Return the counts by location, the barcodes, and what is known of the genes."""
     # scanpy's reader insists on gzip and on 10x Genomics' own names and columns.
     lists = [_names(matrix, words) for words in ("features|genes", "barcodes")]
-    with unpacked(matrix) as plain:
-        try:
-            values = sparse.coo_array(io.mmread(_with_line_end(plain), spmatrix=False))
-        except (OSError, ValueError, OverflowError, RuntimeError) as error:
-            raise ValueError(
-                f"{matrix} is not a readable Matrix Market file ({error}). Copy it again."
-            ) from error
+    errors = OSError, ValueError, OverflowError, RuntimeError
+    with readable(matrix, "Matrix Market file", *errors) as plain:
+        values = sparse.coo_array(io.mmread(_with_line_end(plain), spmatrix=False))
     check_ending(matrix)
     for oriented in (values, values.T):
         genes, barcodes = map(_fitted, (rows for _, rows in lists), oriented.shape)

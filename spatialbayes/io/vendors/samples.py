@@ -50,7 +50,7 @@ def sample_words(path: Path) -> tuple[str, ...]:
     return tuple(re.findall(r"[^\W_]+", sample_label(path).lower()))
 
 
-def own_words(path: Path) -> tuple[str, ...]:
+def title_words(path: Path) -> tuple[str, ...]:
     """Return those words without an archive's accession, of which each file may have its own."""
     return tuple(word for word in sample_words(path) if not _ACCESSION.fullmatch(word))
 
@@ -100,7 +100,7 @@ def companion(counts: Path, candidates: Sequence[Path], siblings: Sequence[Path]
 
     Visium's barcodes and the numbers of cells recur in every sample, so only names can tell.
     """
-    words, name_words = sample_words(counts), own_words(counts)
+    words, name_words = sample_words(counts), title_words(counts)
     others = [path for path in siblings if sample_words(path) != words]
 
     def accessions(path: Path) -> set[str]:
@@ -111,16 +111,16 @@ def companion(counts: Path, candidates: Sequence[Path], siblings: Sequence[Path]
     # A sample's own name may be one of the words of a role, as in cell_1 and bead_1.
     for twin in {*siblings} - {*others, counts}:
         free = [path for path in free if _affinity(path, twin) <= _affinity(path, counts)]
-    unique = name_words and name_words not in map(own_words, others)
+    unique = name_words and name_words not in map(title_words, others)
     mine = accessions(counts).difference(*map(accessions, others))
     shared = [path for path in free if _is_within(sample_words(path), words)]
     longest = max(map(len, map(sample_words, shared)), default=0)
     for fitting in (
         [path for path in shared if len(sample_words(path)) == longest > 0],
-        [path for path in free if unique and own_words(path) == name_words],
+        [path for path in free if unique and title_words(path) == name_words],
         [path for path in free if accessions(path) & mine],
         shared,
-        [path for path in free if not others or not (own_words(path) or accessions(path))],
+        [path for path in free if not others or not (title_words(path) or accessions(path))],
     ):
         if len(set(map(sample_words, fitting))) == 1:
             return fitting[0]

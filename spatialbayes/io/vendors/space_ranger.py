@@ -19,7 +19,7 @@ from ..tables.numbers import looks_numeric
 from ..tables.rows import Dialect
 from ..tables.stream import read_head
 from ..text import read_text, unpacked
-from .samples import companion, matching_files, one_of_each, own_words, sample_label
+from .samples import companion, matching_files, one_of_each, sample_label, title_words
 from .segmentation import read_cell_centers
 from .tenx import read_features
 
@@ -106,7 +106,7 @@ def find_positions(matrix: Path, siblings: Sequence[Path]) -> Path | None:
     if spatial is None or spatial.name == "spatial":
         candidates += matching_files(folder, *patterns)
     positions = companion(matrix, candidates, siblings)
-    ours, theirs = set(own_words(matrix)), set(own_words(positions)) if positions else set()
+    ours, theirs = set(title_words(matrix)), set(title_words(positions)) if positions else set()
     if positions and ours and theirs and not (ours <= theirs or theirs <= ours):
         warn(
             f"{matrix.name} gets the positions of {positions.name}, whose name differs. Check that "

@@ -12,7 +12,7 @@ from scipy import sparse
 from ..._data.inputs.features import RNA, modalities
 from ..._runtime.messages import info, quote
 from ..matching import check_names, counts_object
-from ..text import unpacked, unpacked_name
+from ..text import readable, unpacked_name
 from .market import is_market, market_files, read_market
 
 
@@ -28,13 +28,8 @@ def _read(path: Path) -> tuple[sparse.csr_array, pd.Index, pd.DataFrame]:
         return read_market(next(p for p in market_files(path) if p.name.startswith("matrix.mtx")))
     if is_market(path):
         return read_market(path)
-    with unpacked(path) as plain:
-        try:
-            return _read_hdf5(plain)
-        except (OSError, KeyError, ValueError, EOFError) as error:
-            raise ValueError(
-                f"{path} is not a readable 10x matrix ({error}). Copy it again."
-            ) from error
+    with readable(path, "10x matrix", OSError, KeyError, ValueError, EOFError) as plain:
+        return _read_hdf5(plain)
 
 
 def read_features(path: Path, *, all_features: bool = False) -> AnnData:
