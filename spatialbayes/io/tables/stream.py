@@ -43,8 +43,9 @@ def read_head(path: Path, dialect: Dialect) -> tuple[list[tuple[int, list[str]]]
     elif is_workbook(path):
         rows = read_rows(path, dialect)
     else:
-        with closing(text_blocks(path, dialect.encoding, 2**16, quiet=True)) as blocks:
-            rows = text_rows(next(blocks, ("", 0))[0], None)
+        with closing(text_blocks(path, dialect.encoding, 2**20, quiet=True)) as blocks:
+            # The first block may hold only a title, if the header below it is long.
+            rows = text_rows("".join(text for text, _ in islice(blocks, 2)), None)
     head = [(n, [cleaned(cell) for cell in row]) for n, row in islice(rows.lines, _HEAD_ROWS)]
     return [(number, row) for number, row in head if any(row)], rows.separator
 
