@@ -136,8 +136,8 @@ def test_the_gem_file(shared, size):
 
 
 def test_no_folder_goes_unchecked(shared):
-    own_tests = {"st_csv", "cosmx_tiny", "cosmx_sfe", "loom", "stereoseq_gem", "gene_sets"}
-    checked = {name.split("/")[0] for name in FOLDERS} | set(GENES_IN_ROWS) | own_tests
+    tested_alone = {"st_csv", "cosmx_tiny", "cosmx_sfe", "loom", "stereoseq_gem", "gene_sets"}
+    checked = {name.split("/")[0] for name in FOLDERS} | set(GENES_IN_ROWS) | tested_alone
     assert {path.name for path in (shared / "data/raw").iterdir()} == checked
 
 
