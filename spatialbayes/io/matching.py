@@ -3,6 +3,7 @@
 import re
 import warnings
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from .._data.inputs.features import CONTROL_COLUMN, control_probes
 from .._runtime.messages import quote, warn
 
 _MONTH = r"(jan|feb|m[aä]r|mrz|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+_R_PREFIX, _NO_LETTER = re.compile(r"^x(?=\d)"), re.compile(r"\W")
 _DATE = re.compile(
     rf"(?i)\d\d?[-./ ] ?{_MONTH}([-./ ]\d+)?|{_MONTH}[-/ ]\d\d|\d{{4}}-\d\d-\d\d([ T][\d:]+)?"
     r"|\d\d?[./]\d\d?[./]\d{2,4}"
@@ -22,14 +24,16 @@ _DATE = re.compile(
 
 def _as_r_would(names: pd.Index) -> pd.Index:
     """Undo what R's make.names and spreadsheets may have done to only one of two files."""
-    plain = names.str.normalize("NFKC").str.lower().str.replace(r"^x(?=\d)", "", regex=True)
-    return plain.str.replace(r"[^\w]", ".", regex=True)
+    plain = (_R_PREFIX.sub("", normalize("NFKC", name).lower()) for name in names)
+    return pd.Index([_NO_LETTER.sub(".", name) for name in plain], dtype=object)
 
 
 def positions_in(known: pd.Index, names: pd.Index) -> np.ndarray:
     """Return where each name first stands among `known`, or -1."""
 
     def find(known: pd.Index, names: pd.Index) -> np.ndarray:
+        if known.is_unique:
+            return known.get_indexer(names)
         first = np.flatnonzero(~known.duplicated())
         return np.append(first, -1)[known[first].get_indexer(names)]
 
@@ -46,7 +50,7 @@ def positions_in(known: pd.Index, names: pd.Index) -> np.ndarray:
 
 def check_names(names: pd.Index, path: Path) -> None:
     """Refuse locations that cannot be told apart."""
-    if (names == "").any():
+    if "" in names:
         raise ValueError(f"{path} has locations without a name. Name them, or remove them.")
     if not names.is_unique:
         raise ValueError(
@@ -58,20 +62,22 @@ def check_names(names: pd.Index, path: Path) -> None:
 
 def place(adata: AnnData, table: pd.DataFrame, coords: np.ndarray, path: Path) -> AnnData:
     """Add coordinates and annotations, whose rows `table.index` names."""
-    check_names(table.index, path)
-    rows = positions_in(table.index, adata.obs_names)
-    found = (rows >= 0) & np.isfinite(coords[rows]).all(axis=1)
-    if not found.any():
+    rows = np.arange(adata.n_obs)
+    if not table.index.equals(adata.obs_names):  # which is far quicker than hashing them
+        check_names(table.index, path)
+        rows = positions_in(table.index, adata.obs_names)
+    placed = (rows >= 0) & np.isfinite(coords[rows]).all(axis=1)
+    if not placed.any():
         raise ValueError(
             f"{path} has no position for any location: it names {quote(table.index, 2)}, and the "
             f"counts {quote(adata.obs_names, 2)}. Use the coordinates of the same section."
         )
-    if not found.all():
+    if not placed.all():
         warn(
-            f"Left out {np.sum(~found):,} of {len(found):,} locations, which have no position in "
-            f"{path.name}: {quote(adata.obs_names[~found], 3)}."
+            f"Left out {np.sum(~placed):,} of {len(placed):,} locations, which have no position in "
+            f"{path.name}: {quote(adata.obs_names[~placed], 3)}."
         )
-        adata, rows = adata[found].copy(), rows[found]
+        adata, rows = adata[placed].copy(), rows[placed]
     for name in table:
         if name and name not in adata.obs:
             adata.obs[str(name).replace("/", "_")] = table[name].to_numpy()[rows]
@@ -95,6 +101,8 @@ def counts_object(values: sparse.sparray, locations: pd.Index, var: pd.DataFrame
     matrix = narrowed(values)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Variable names are not unique")
-        adata = AnnData(matrix, pd.DataFrame(index=pd.Index(list(locations), dtype=object)), var)
+        adata = AnnData(
+            matrix, pd.DataFrame(index=locations.astype(object, copy=False).rename(None)), var
+        )
     adata.var_names_make_unique()
     return adata

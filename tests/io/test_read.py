@@ -136,8 +136,8 @@ def test_the_gem_file(shared, size):
 
 
 def test_no_folder_goes_unchecked(shared):
-    own_tests = {"st_csv", "cosmx_tiny", "cosmx_sfe", "loom", "stereoseq_gem", "gene_sets"}
-    checked = {name.split("/")[0] for name in FOLDERS} | set(GENES_IN_ROWS) | own_tests
+    tested_alone = {"st_csv", "cosmx_tiny", "cosmx_sfe", "loom", "stereoseq_gem", "gene_sets"}
+    checked = {name.split("/")[0] for name in FOLDERS} | set(GENES_IN_ROWS) | tested_alone
     assert {path.name for path in (shared / "data/raw").iterdir()} == checked
 
 
@@ -155,8 +155,8 @@ def test_no_folder_goes_unchecked(shared):
     ],
 )
 def test_units(shared, name, unit):
-    found = sb.read(shared / "data/raw" / name).uns.get("spatial_unit_um")
-    assert found == (unit and pytest.approx(unit, rel=0.005))
+    stored = sb.read(shared / "data/raw" / name).uns.get("spatial_unit_um")
+    assert stored == (unit and pytest.approx(unit, rel=0.005))
 
 
 @pytest.mark.filterwarnings("ignore:Left out 1 of 50")

@@ -13,9 +13,9 @@ from ..._compute.binning import narrowed
 from ..._data.inputs.backed import rectangles
 from ..._runtime.messages import info, quote
 from ..matching import check_names, counts_object, place
-from ..tables.grid import find_column
+from ..tables.cells import find_column
 from ..tables.positions import find_axes
-from ..text import unpacked
+from ..text import readable
 
 _GENE_NAMES = ("Gene", "var_names", "gene_name", "gene_names", "gene_symbol", "Accession")
 _CELL_NAMES = ("CellID", "obs_names", "cell_names", "cell_name", "barcode", "cell")
@@ -35,7 +35,7 @@ def _attributes(group: h5py.Group) -> dict[str, Any]:
 
 
 def _table(attributes: dict[str, Any], names: tuple[str, ...], path: Path) -> pd.DataFrame:
-    table = pd.DataFrame({name: own for name, own in attributes.items() if own.ndim == 1})
+    table = pd.DataFrame({name: column for name, column in attributes.items() if column.ndim == 1})
     if (column := find_column(list(table), *names)) is None:
         raise ValueError(
             f"{path} has no attribute {names[0]!r} with the names, only {quote(table, 8)}. Add it."
@@ -45,19 +45,16 @@ def _table(attributes: dict[str, Any], names: tuple[str, ...], path: Path) -> pd
 
 def read_loom(path: Path, *, placed: bool) -> AnnData:
     """Read the matrices and attributes, with their positions unless `placed` by another file."""
-    try:
-        with unpacked(path) as plain, h5py.File(plain) as file:
-            values = _matrix(file["matrix"])
-            layers = {name: _matrix(own) for name, own in file.get("layers", {}).items()}
-            genes, cells = _attributes(file["row_attrs"]), _attributes(file["col_attrs"])
-    except (OSError, KeyError) as error:
-        raise ValueError(f"{path} is not a readable Loom file ({error}). Copy it again.") from error
+    with readable(path, "Loom file", OSError, KeyError) as plain, h5py.File(plain) as file:
+        values = _matrix(file["matrix"])
+        layers = {name: _matrix(layer) for name, layer in file.get("layers", {}).items()}
+        genes, cells = _attributes(file["row_attrs"]), _attributes(file["col_attrs"])
     obs = _table(cells, _CELL_NAMES, path).rename_axis(None)
     check_names(obs.index, path)
     adata = counts_object(values, obs.index, _table(genes, _GENE_NAMES, path))
     adata.obs = obs
-    adata.layers.update({name: narrowed(own) for name, own in layers.items()})
-    adata.obsm.update({name: own for name, own in cells.items() if own.ndim == 2})
+    adata.layers.update({name: narrowed(array) for name, array in layers.items()})
+    adata.obsm.update({name: array for name, array in cells.items() if array.ndim == 2})
     if placed:
         return adata
     # By Loom's custom, _X and _Y are an embedding such as t-SNE.
