@@ -36,16 +36,16 @@ def leiden(embedding, n_domains):
     """Bisect the resolution until the number of clusters is right."""
     points = sc.AnnData(embedding)
     sc.pp.neighbors(points, n_neighbors=50, use_rep="X", transformer="sklearn")
-    low, high, found = -5.0, 3.0, {}
+    low, high, partitions = -5.0, 3.0, {}
     for _ in range(10):
         middle = (low + high) / 2
         sc.tl.leiden(points, resolution=np.exp(middle), flavor="igraph", n_iterations=2)
         excess = points.obs["leiden"].nunique() - n_domains
-        found[abs(excess)] = points.obs["leiden"].cat.codes.to_numpy()
+        partitions[abs(excess)] = points.obs["leiden"].cat.codes.to_numpy()
         if not excess:
             break
         low, high = (low, middle) if excess > 0 else (middle, high)
-    return found[min(found)]
+    return partitions[min(partitions)]
 
 
 def _components(features):
@@ -110,8 +110,8 @@ def nichepca(adata, spots, counts):
 def installed():
     """Return the peers and the clusterings that can run here, by name."""
     peers = {"GraphST": graphst, "BANKSY": banksy, "NichePCA": nichepca}
-    found = {name: peer for name, peer in peers.items() if find_spec(_PACKAGES[name])}
+    available = {name: peer for name, peer in peers.items() if find_spec(_PACKAGES[name])}
     clusterings = {"Leiden": leiden} | ({"mclust": mclust} if shutil.which("Rscript") else {})
-    if missing := [name for name in (*peers, "mclust") if name not in found | clusterings]:
+    if missing := [name for name in (*peers, "mclust") if name not in available | clusterings]:
         note(f"Not installed for this run, and left out: {', '.join(missing)}.")
-    return found, clusterings
+    return available, clusterings

@@ -1,4 +1,4 @@
-"""Factors and domains on real tissue: accuracy against peers, honesty of their doubt, and speed."""
+"""Factors and domains on real tissue: accuracy against peers, calibration, and speed."""
 
 import warnings
 from functools import partial
@@ -82,8 +82,8 @@ def _warm_up():
 
 
 def _timed(function, *arguments):
-    found = []
-    return seconds(lambda: found.append(function(*arguments))), found[0]
+    returned = []
+    return seconds(lambda: returned.append(function(*arguments))), returned[0]
 
 
 def _peer_runs(peer, clusterings, name, section):
@@ -117,8 +117,8 @@ def peers():
         runs.append((name, "spatialbayes", agreement(section, labels), elapsed))
         for tool, peer in tools.items():
             if tool != "GraphST" or section.n_obs < _MOST_FOR_GRAPHST:
-                found = _peer_runs(peer, clusterings, name, section)
-                runs += [(name, f"{tool}, {label}", *result) for label, *result in found]
+                results = _peer_runs(peer, clusterings, name, section)
+                runs += [(name, f"{tool}, {label}", *result) for label, *result in results]
     table = pd.DataFrame(runs, columns=["tissue", "method", "score", "seconds"])
     scores, times = (
         table.pivot_table(c, "tissue", "method", sort=False) for c in table.columns[2:]
@@ -144,7 +144,7 @@ def accuracy():
     header(
         "Tissue", "Default", "Between seeds", "Published", "Number of labels", "Automatic number"
     )
-    found = []
+    rows = []
     for name in LABELLED:
         scores, given, chosen = [], [], []
         for section in labelled_sections(name):
@@ -154,13 +154,13 @@ def accuracy():
             published = agreement(section, _ours(section.copy(), count, preset="published"))
             scores.append([np.mean([agreement(section, run) for run in runs]), stable, published])
             chosen.append(_ours(section, None).nunique())
-        found.append(np.mean(scores, axis=0))
+        rows.append(np.mean(scores, axis=0))
         row(
             name,
-            *(f"{x:.2f}" for x in found[-1]),
+            *(f"{x:.2f}" for x in rows[-1]),
             *(", ".join(map(str, n)) for n in (given, chosen)),
         )
-    row("Mean", *(f"{x:.2f}" for x in np.mean(found, axis=0)), "", "")
+    row("Mean", *(f"{x:.2f}" for x in np.mean(rows, axis=0)), "", "")
 
 
 def halves():
@@ -251,7 +251,7 @@ def sections():
         "merfish_hypothalamus_3slices", "dlpfc_151510_500genes",
     ):  # fmt: skip
         adata = labelled_sections(name)[0]
-        count, found, (x, y) = adata.obs["truth"].nunique(), [], adata.obsm["spatial"].T
+        count, cells, (x, y) = adata.obs["truth"].nunique(), [], adata.obsm["spatial"].T
         for sd in (0, 0.4):
             whole, scores = _with_batches(adata, np.zeros(len(x), int), sd), []
             for axis in (x, y, x + y, x - y):
@@ -259,8 +259,8 @@ def sections():
                 cut = _with_batches(adata, pieces, sd)
                 cut.obs["piece"] = pieces.astype(str)
                 scores.append(agreement(adata, _ours(cut, count, library_key="piece")))
-            found += [agreement(adata, _ours(whole, count)), np.mean(scores), min(scores)]
-        row(name, *(f"{score:.2f}" for score in found))
+            cells += [agreement(adata, _ours(whole, count)), np.mean(scores), min(scores)]
+        row(name, *(f"{score:.2f}" for score in cells))
     adata = real_tissue("starmap_mpfc_3slices")
     adata.obs["truth"] = adata.obs["layer"]
     spoiled = _with_batches(adata, pd.factorize(adata.obs["sample"])[0], 0.4)

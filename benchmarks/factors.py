@@ -21,9 +21,9 @@ def _one_simulation(seed, project):
         n_warmup=5000, n_draws=15_000, n_jobs=1,
     )  # fmt: skip
     result, truth = adata.uns["spatial_factors"], adata.obsm["true_factors"]
-    truth, found = (f - f.mean(axis=0) for f in (truth, adata.obsm["X_spatial_factors"]))
+    truth, fitted = (f - f.mean(axis=0) for f in (truth, adata.obsm["X_spatial_factors"]))
     truth = np.linalg.qr(truth)[0] if project else truth / np.linalg.norm(truth, axis=0)
-    cosines = np.abs((truth * found).sum(axis=0)) / np.linalg.norm(found, axis=0)
+    cosines = np.abs((truth * fitted).sum(axis=0)) / np.linalg.norm(fitted, axis=0)
 
     def coverage(draws, true):
         low, high = np.quantile(draws[0], [0.025, 0.975], axis=0)
@@ -47,9 +47,9 @@ def simulation():
     row("The paper's figures", 1, 199, 551, 0.41, 0.50, "", "")
     with ProcessPoolExecutor() as pool:
         for name, project, count in (("Projected", True, 8), ("Plain Gibbs", False, 2)):
-            found = np.array(list(pool.map(_one_simulation, range(count), [project] * count)))
-            ess, distances = np.median(found[:, :2], axis=0), np.median(found[:, 2:4], axis=0)
-            row(name, count, *ess.astype(int), *distances, *found[:, 4:].mean(axis=0))
+            runs = np.array(list(pool.map(_one_simulation, range(count), [project] * count)))
+            ess, distances = np.median(runs[:, :2], axis=0), np.median(runs[:, 2:4], axis=0)
+            row(name, count, *ess.astype(int), *distances, *runs[:, 4:].mean(axis=0))
 
 
 def rotation():
@@ -59,7 +59,7 @@ def rotation():
         "Preset", "Distance: f₁", "f₂", "After the best rotation: f₁", "f₂", "95% coverage: noise"
     )
     for name, options in (("published", {"ranges": [1 / 4, 1 / 6]}), ("default", {})):
-        found = []
+        runs = []
         for seed in range(8):
             adata = sb.datasets.simulate_factors(rng=seed)
             sb.tl.spatial_factors(
@@ -84,8 +84,8 @@ def rotation():
             errors = (genes["noise_variance"] - adata.var["true_noise_variance"]) / genes[
                 "noise_variance_sd"
             ]
-            found.append([*np.sqrt(2 - 2 * np.abs(both)), np.mean(errors.abs() < 1.96)])
-        row(name.capitalize(), *np.median(found, axis=0)[:4], np.mean(found, axis=0)[4])
+            runs.append([*np.sqrt(2 - 2 * np.abs(both)), np.mean(errors.abs() < 1.96)])
+        row(name.capitalize(), *np.median(runs, axis=0)[:4], np.mean(runs, axis=0)[4])
 
 
 def speed():

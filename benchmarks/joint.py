@@ -62,9 +62,9 @@ def speed():
         row(f"Default, {n_cells:,} simulated cells × 50 genes", *seconds_and_gigabytes(job))
 
 
-def _error(found, truth):
-    scales = np.diagonal(found) ** -0.5
-    return np.linalg.norm(found * np.outer(scales, scales) - truth) / np.linalg.norm(truth)
+def _error(estimate, truth):
+    scales = np.diagonal(estimate) ** -0.5
+    return np.linalg.norm(estimate * np.outer(scales, scales) - truth) / np.linalg.norm(truth)
 
 
 def _one_replicate(setting, seed):
@@ -79,12 +79,12 @@ def _one_replicate(setting, seed):
     )  # fmt: skip
     factor, kernel, errors = adata.obsp["joint_covariance_factor"], adata.uns["true_kernel"], []
     for rows in np.arange(adata.n_obs).reshape(n_sections, -1):
-        coords, own = adata.obsm["spatial"][rows], factor[rows][:, rows].toarray()
+        coords, root = adata.obsm["spatial"][rows], factor[rows][:, rows].toarray()
         graph = vecchia.neighbor_graph(coords, 10)
         values = adata.X[rows] / adata.X[rows].std()
         baseline = vecchia.conjugate_posterior(values, graph, n_neighbors=10).mean_factor()
-        both = np.linalg.inv(own.T @ own), baseline.multiply(np.eye(n_cells))
-        errors.append([_error(found, vecchia.Kernel(**kernel)(coords)) for found in both])
+        both = np.linalg.inv(root.T @ root), baseline.multiply(np.eye(n_cells))
+        errors.append([_error(estimate, vecchia.Kernel(**kernel)(coords)) for estimate in both])
     genes = adata.varp["joint_covariance_correlation"], np.corrcoef(adata.X.T)
     return [*np.mean(errors, axis=0), *(_error(m, adata.varp["true_correlation"]) for m in genes)]
 
@@ -97,9 +97,9 @@ def tables():
     )  # fmt: skip
     with ProcessPoolExecutor() as pool:
         for setting, (cells, genes) in PUBLISHED.items():
-            found = np.mean(list(pool.map(partial(_one_replicate, setting), range(30))), axis=0)
+            means = np.mean(list(pool.map(partial(_one_replicate, setting), range(30))), axis=0)
             structure = {"ar": "AR", "equi": "Equi", "banded": "Banded"}[setting[-1]]
-            errors = found[0], cells, found[1], found[2], genes, found[3]
+            errors = means[0], cells, means[1], means[2], genes, means[3]
             row(*setting[:-1], structure, *errors, digits=3)
 
 
@@ -145,8 +145,8 @@ def _recovery(n_cells, n_genes, seed):
     elapsed = seconds(job)
     sb.tl.coexpression_network(adata)
     truth, scores = np.triu(adata.varp["true_partial_correlation"] != 0, 1), []
-    for found in (np.triu(adata.varp["coexpression_network"].toarray() != 0), _plain_cut(adata.X)):
-        scores += [np.sum(found & ~truth) / max(found.sum(), 1), np.mean(found[truth])]
+    for edges in (np.triu(adata.varp["coexpression_network"].toarray() != 0), _plain_cut(adata.X)):
+        scores += [np.sum(edges & ~truth) / max(edges.sum(), 1), np.mean(edges[truth])]
     return [*scores, elapsed]
 
 
@@ -157,8 +157,8 @@ def recovery():
             "Uncorrected cut: FDR", "recall", "Seconds on one thread",
         )  # fmt: skip
         for n_cells, n_genes, count in ((1000, 30, 10), (2500, 500, 1)):
-            found = pool.map(partial(_recovery, n_cells, n_genes), range(count))
-            row(f"{n_cells:,} × {n_genes}", count, *np.mean(list(found), axis=0))
+            runs = pool.map(partial(_recovery, n_cells, n_genes), range(count))
+            row(f"{n_cells:,} × {n_genes}", count, *np.mean(list(runs), axis=0))
 
 
 def false_edges():

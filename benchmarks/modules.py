@@ -49,7 +49,7 @@ def rand_indices(adata):
         GaussianMixture(2, covariance_type="diag", random_state=0),
     )
     labels += [oracle(adata), *(peer.fit_predict(adata.X.T) for peer in peers)]
-    return [rand_score(adata.var["true_module"], found) for found in labels]
+    return [rand_score(adata.var["true_module"], estimate) for estimate in labels]
 
 
 def experiments():
@@ -57,23 +57,23 @@ def experiments():
     warnings.simplefilter("ignore", sb.SpatialBayesWarning)  # an emptied module shows in its score
     header("The modules have", "Settings", "Default", "Published", "Oracle", "k-means", "Mixture")
     for name, levels in EXPERIMENTS.items():
-        settings, found = product(product(levels, levels), [(100, 100), (150, 50)]), {}
+        settings, by_label = product(product(levels, levels), [(100, 100), (150, 50)]), {}
         for index, (values, sizes) in enumerate(settings):
             kind = "Equal" if values[0] == values[1] else "Unequal"
             seeds = [np.random.default_rng([len(name), index, k]) for k in range(REPLICATES[kind])]
             tissues = [simulate(sizes, **{name: values}, rng=seed) for seed in seeds]
             label = f"{kind} {name}" + f" of {values[0]}" * (kind == "Equal")
             means = np.mean(run_tasks(rand_indices, tissues, n_jobs=None), axis=0)
-            found.setdefault(label, []).append(means)
-        for label, own in sorted(found.items()):
-            row(label, len(own), *(span(column, 2) for column in np.transpose(own)))
+            by_label.setdefault(label, []).append(means)
+        for label, indices in sorted(by_label.items()):
+            row(label, len(indices), *(span(column, 2) for column in np.transpose(indices)))
 
 
 def counts():
     """Modules of 20 to 60 genes, with covariances drawn from the paper's values."""
     header("True modules", "Data sets", "Share with the right number", "Adjusted Rand index")
     for count in range(1, 6):
-        found = []
+        runs = []
         for rng in np.random.default_rng(count).spawn(8):
             scales = np.empty(count)
             for shape in (scales[::2], scales[1::2]):
@@ -83,10 +83,10 @@ def counts():
             adata = simulate(sizes, variances=variances, scales=scales, nuggets=nuggets, rng=rng)
             sb.tl.gene_modules(adata)
             labels = adata.var["gene_modules"]
-            found.append(
+            runs.append(
                 [labels.nunique() == count, adjusted_rand_score(adata.var["true_module"], labels)]
             )
-        row(count, len(found), *np.mean(found, axis=0))
+        row(count, len(runs), *np.mean(runs, axis=0))
 
 
 @single_threaded_blas()
@@ -139,8 +139,8 @@ def large_patterns():
     sb.tl.expression_patterns(adata[:2000, :32].copy())
     header("Simulated cells × genes", "Seconds", "Peak GB", "Patterns, of 8", "Adjusted Rand index")
     cost = seconds_and_gigabytes(lambda: sb.tl.expression_patterns(adata))
-    found = adata.var["expression_patterns"]
-    row("100,000 × 500", *cost, found.nunique(), adjusted_rand_score(labels, found.cat.codes))
+    patterns = adata.var["expression_patterns"]
+    row("100,000 × 500", *cost, patterns.nunique(), adjusted_rand_score(labels, patterns.cat.codes))
 
 
 def classes():

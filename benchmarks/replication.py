@@ -22,7 +22,7 @@ TOOLS = {"expression_patterns": sb.tl.expression_patterns, "gene_modules": sb.tl
 
 def sections_of(name):
     adata = real_tissue(name)
-    return {own: adata[adata.obs["sample"] == own].copy() for own in adata.obs["sample"].unique()}
+    return {key: adata[adata.obs["sample"] == key].copy() for key in adata.obs["sample"].unique()}
 
 
 def split_counts(adata, share=0.5):
@@ -42,7 +42,7 @@ def left_and_right(adata):
 def most_spatial(*sections):
     both = anndata.concat(sections, label="section", index_unique="-")
     sb.tl.spatial_de(both, library_key="section")
-    shown = np.min([np.ravel((own.X > 0).mean(axis=0)) for own in sections], axis=0) >= 0.03
+    shown = np.min([np.ravel((section.X > 0).mean(axis=0)) for section in sections], axis=0) >= 0.03
     ranked = sb.get.spatial_de(both).index
     return ranked[ranked.isin(both.var_names[shown])][:N_GENES]
 
@@ -52,7 +52,7 @@ def tissues():
     cortex, synovium = sections_of("starmap_mpfc_3slices"), sections_of("synovium_6patients")
     pairs = {
         "Prefrontal, BZ5 and BZ9": [(cortex["BZ5"], cortex["BZ9"])],
-        "Prefrontal, other pairs": [(cortex[own], cortex["BZ14"]) for own in ("BZ5", "BZ9")],
+        "Prefrontal, other pairs": [(cortex[key], cortex["BZ14"]) for key in ("BZ5", "BZ9")],
         "Hypothalamus": combinations(sections_of("merfish_hypothalamus_3slices").values(), 2),
         "Synovium": [(synovium[f"RA{k}_1"], synovium[f"RA{k}_2"]) for k in range(1, 7)],
         "Xenium crop, left and right": [left_and_right(real_tissue("xenium_breast_crop_17k"))],
@@ -61,19 +61,19 @@ def tissues():
             for name in ("starmap_v1_1020genes", "dlpfc_151510_500genes", "mob_rep11")
         ],
     }
-    for name, own in pairs.items():
-        yield name, [(pair, most_spatial(*pair)) for pair in own]
+    for name, couples in pairs.items():
+        yield name, [(pair, most_spatial(*pair)) for pair in couples]
 
 
 def labels_of(tool, section, genes, **options):
-    found = TOOLS[tool](section, genes=genes, copy=True, **options)
-    return found.var.loc[genes, tool].cat.codes.to_numpy()
+    result = TOOLS[tool](section, genes=genes, copy=True, **options)
+    return result.var.loc[genes, tool].cat.codes.to_numpy()
 
 
-def _likeness(both):
+def _similarity(both):
     placed = both[:, (both >= 0).all(axis=0)]
     indices = adjusted_rand_score(*both), adjusted_rand_score(*placed)
-    return [*indices, np.mean([len(set(own) - {-1}) for own in both]), np.mean(both < 0)]
+    return [*indices, np.mean([len(set(labels) - {-1}) for labels in both]), np.mean(both < 0)]
 
 
 def _groups_of_pair(pair, genes):
@@ -83,7 +83,7 @@ def _groups_of_pair(pair, genes):
         [peer(section, genes).groups(count) for section, count in zip(pair, counts, strict=True)]
         for peer in (peers.Hotspot, peers.Smoothie)
     ]
-    return [_likeness(np.array(both)) for both in [*ours.values(), *theirs]]
+    return [_similarity(np.array(both)) for both in [*ours.values(), *theirs]]
 
 
 def groups():
@@ -93,10 +93,10 @@ def groups():
         "Genes in no group: patterns", "Hotspot", "Smoothie",
     )  # fmt: skip
     for name, pairs in tissues():
-        found = np.mean([_groups_of_pair(*pair) for pair in pairs], axis=0)
-        indices = ("{:.2f}, {:.2f}".format(*own[:2]) for own in found)
-        unplaced = (f"{share:.0%}" for share in found[[0, 2, 3], 3])
-        row(name, round(found[0, 2]), *indices, *unplaced)
+        means = np.mean([_groups_of_pair(*pair) for pair in pairs], axis=0)
+        indices = ("{:.2f}, {:.2f}".format(*tool[:2]) for tool in means)
+        unplaced = (f"{share:.0%}" for share in means[[0, 2, 3], 3])
+        row(name, round(means[0, 2]), *indices, *unplaced)
 
 
 def _stays(first, second):
@@ -115,16 +115,16 @@ def probabilities():
         stated, same = [], []
         for pair, genes in pairs:
             for first, second in pair, pair[::-1]:
-                own = sb.tl.expression_patterns(first, genes=genes, copy=True)[:, genes]
-                own = own.varm["expression_patterns"]
-                other = sb.tl.expression_patterns(second, own.shape[1], genes=genes, copy=True)
+                chances = sb.tl.expression_patterns(first, genes=genes, copy=True)[:, genes]
+                chances = chances.varm["expression_patterns"]
+                other = sb.tl.expression_patterns(second, chances.shape[1], genes=genes, copy=True)
                 other = other[:, genes].varm["expression_patterns"]
-                fits = own.any(axis=1)
-                stated.extend(own.max(axis=1)[fits])
-                same.extend((_stays(own.argmax(1), other.argmax(1)) & other.any(axis=1))[fits])
+                fits = chances.any(axis=1)
+                stated.extend(chances.max(axis=1)[fits])
+                same.extend((_stays(chances.argmax(1), other.argmax(1)) & other.any(axis=1))[fits])
         bins = np.digitize(stated, edges)
         parts = (np.array(same)[bins == k] for k in range(1, 5))
-        row(name, *(f"{own.mean():.2f} of {len(own):,}" if len(own) else "" for own in parts))
+        row(name, *(f"{part.mean():.2f} of {len(part):,}" if len(part) else "" for part in parts))
 
 
 def with_thinned_copies(section, genes):
@@ -155,23 +155,23 @@ def modules():
         first, again = (labels_of("gene_modules", adata, genes, rng=rng) for rng in (0, 1))
         patterns = labels_of("expression_patterns", adata, genes)
         both = with_thinned_copies(adata, most_spatial(adata)[:50])
-        own, copy = labels_of("gene_modules", both, both.var_names, size_factors="depth").reshape(
-            2, -1
-        )
+        original, copy = labels_of(
+            "gene_modules", both, both.var_names, size_factors="depth"
+        ).reshape(2, -1)
         row(
             name, len(genes), adata.var["gene_modules"].nunique(),
             adjusted_rand_score(first, again), adjusted_rand_score(first, patterns),
-            np.mean((own == copy) & (own >= 0)),
+            np.mean((original == copy) & (original >= 0)),
         )  # fmt: skip
 
 
 def network_of(section, genes, **options):
     """Return the pairs' partial correlations, and which of them are edges."""
-    found = sb.tl.joint_covariance(section, genes=genes, min_fraction=0, copy=True, **options)
-    sb.tl.coexpression_network(found)
-    found, pairs = found[:, genes], np.triu_indices(len(genes), 1)
+    result = sb.tl.joint_covariance(section, genes=genes, min_fraction=0, copy=True, **options)
+    sb.tl.coexpression_network(result)
+    result, pairs = result[:, genes], np.triu_indices(len(genes), 1)
     partial, edges = (
-        sparse.csr_array(found.varp[key]).toarray()[pairs]
+        sparse.csr_array(result.varp[key]).toarray()[pairs]
         for key in ("joint_covariance_partial_correlation", "coexpression_network")
     )
     return partial, edges != 0
@@ -203,20 +203,20 @@ def _ceiling(section, genes, partial):
 
 
 def _edges_of_pair(pair, genes):
-    (first, first_edges), (second, second_edges) = (network_of(own, genes) for own in pair)
+    (first, first_edges), (second, second_edges) = (network_of(part, genes) for part in pair)
     counts = first_edges.sum(), second_edges.sum()
     same = first * second > 0
-    found = [np.mean(counts), _found_again(first_edges, second_edges)]
-    found += [np.mean([same[first_edges].mean(), same[second_edges].mean()])]
-    found += [_ceiling(pair[0], genes, first)]
+    cells = [np.mean(counts), _found_again(first_edges, second_edges)]
+    cells += [np.mean([same[first_edges].mean(), same[second_edges].mean()])]
+    cells += [_ceiling(pair[0], genes, first)]
     for strengths in (
         lambda section, count: peers.lasso_strengths(section, genes, count),
         lambda section, _: peers.Hotspot(section, genes).strengths,
         lambda section, _: peers.Smoothie(section, genes).strengths,
     ):
         both = zip(pair, counts, strict=True)
-        found.append(_found_again(*(_strongest(strengths(*own), own[1]) for own in both)))
-    return found
+        cells.append(_found_again(*(_strongest(strengths(*case), case[1]) for case in both)))
+    return cells
 
 
 def edges():
@@ -244,7 +244,7 @@ def causes():
         "With cell types as covariates", "A tenth of the molecules moved to a neighbour",
     )  # fmt: skip
     for name in "starmap_mpfc_3slices", "merfish_hypothalamus_3slices":
-        found = []
+        runs = []
         for section in sections_of(name).values():
             genes = most_spatial(section)
             base, ends = network_of(section, genes)[1], np.array(np.triu_indices(len(genes), 1))
@@ -255,8 +255,8 @@ def causes():
                 (base, network_of(section, genes, covariates="cell_type")[1]),
                 (base, network_of(_spilled(section), genes)[1]),
             ]
-            found.append([[base.sum()] * 2, *([sum(a & ~b), sum(b & ~a)] for a, b in changes)])
-        total, *changed = np.mean(found, axis=0)
+            runs.append([[base.sum()] * 2, *([sum(a & ~b), sum(b & ~a)] for a, b in changes)])
+        total, *changed = np.mean(runs, axis=0)
         row(name, f"{total[0]:.0f}", *(f"−{lost:.0f}, +{gained:.0f}" for lost, gained in changed))
 
 

@@ -36,7 +36,9 @@ def _log_normalized(section, genes):
 
 def _nearest_number(candidates, count):
     """Among labelings with about `count` groups, take the one that places most genes."""
-    return min(candidates, key=lambda own: (abs(len(set(own) - {-1}) - count), np.sum(own < 0)))
+    return min(
+        candidates, key=lambda codes: (abs(len(set(codes) - {-1}) - count), np.sum(codes < 0))
+    )
 
 
 class Hotspot:
@@ -45,12 +47,15 @@ class Hotspot:
     def __init__(self, section, genes):
         import hotspot
 
-        own = section[:, genes].copy()
-        own.obs["depth"] = np.ravel(section.X.sum(axis=1))
-        own.X, own.obsm["spatial"] = sparse.csc_matrix(own.X), own.obsm["spatial"].astype(float)
+        adata = section[:, genes].copy()
+        adata.obs["depth"] = np.ravel(section.X.sum(axis=1))
+        adata.X, adata.obsm["spatial"] = (
+            sparse.csc_matrix(adata.X),
+            adata.obsm["spatial"].astype(float),
+        )
         with _quiet():
             self.fit = hotspot.Hotspot(
-                own, model="danb", latent_obsm_key="spatial", umi_counts_obs_key="depth"
+                adata, model="danb", latent_obsm_key="spatial", umi_counts_obs_key="depth"
             )
             self.fit.create_knn_graph(weighted_graph=False, n_neighbors=30)
             self.fit.compute_autocorrelations(jobs=1)
@@ -58,8 +63,8 @@ class Hotspot:
 
     def groups(self, count):
         sizes = range(2, 40)
-        found = [self.fit.create_modules(min_gene_threshold=size).to_numpy() for size in sizes]
-        return _nearest_number(found, count)
+        candidates = [self.fit.create_modules(min_gene_threshold=size).to_numpy() for size in sizes]
+        return _nearest_number(candidates, count)
 
 
 class Smoothie:
@@ -68,20 +73,20 @@ class Smoothie:
     def __init__(self, section, genes):
         import smoothie
 
-        own, self.genes = _log_normalized(section, genes), genes
-        own.X, coords = sparse.csr_matrix(own.X), own.obsm["spatial"].astype(float)
-        own.obsm["spatial"] = coords
+        adata, self.genes = _log_normalized(section, genes), genes
+        adata.X, coords = sparse.csr_matrix(adata.X), adata.obsm["spatial"].astype(float)
+        adata.obsm["spatial"] = coords
         spacing = np.median(KDTree(coords).query(coords, 5)[0][:, 1:].mean(axis=1))
         with _quiet():
             smoothed = smoothie.run_parallelized_smoothing(
-                own, False, 1.5 * spacing, 10, num_processes=2
+                adata, False, 1.5 * spacing, 10, num_processes=2
             )
             self.strengths = np.nan_to_num(smoothie.compute_correlation_matrix(smoothed.X)[0])
 
     def groups(self, count):
         import smoothie
 
-        found, pairs = [], self.strengths[np.triu_indices(len(self.genes), 1)]
+        candidates, pairs = [], self.strengths[np.triu_indices(len(self.genes), 1)]
         for cutoff in np.quantile(pairs, [0.3, 0.5, 0.7, 0.8, 0.85, 0.9, 0.95, 0.97]):
             for power in 1, 2, 4:
                 with _quiet():
@@ -90,8 +95,8 @@ class Smoothie:
                     )[1]
                 labels = nodes.set_index("name")["module_label"].reindex(self.genes)
                 labels = labels.where(labels.map(labels.value_counts()) > 1)  # one gene is no group
-                found.append(labels.fillna(-1).to_numpy(int))
-        return _nearest_number(found, count)
+                candidates.append(labels.fillna(-1).to_numpy(int))
+        return _nearest_number(candidates, count)
 
 
 def lasso_strengths(section, genes, n_edges):

@@ -64,14 +64,14 @@ class SparsePlusLowRank:
 
     def combined(self, weights: sparse.csr_array) -> np.ndarray:
         """Return weights·Y, for a few sparse rows of weights."""
-        weights, found = sparse.csc_array(weights, dtype=np.float64), 0.0
+        weights, total = sparse.csc_array(weights, dtype=np.float64), 0.0
         for start in range(0, weights.shape[1], 64 * _RUN):
             rows = slice(start, start + 64 * _RUN)
             part = weights[:, rows] @ self.entries[rows]
-            found += (
+            total += (
                 part.toarray() if sparse.issparse(part) else part[:, : self.background.shape[1]]
             )
-        return found + (weights @ self.basis) @ self.background
+        return total + (weights @ self.basis) @ self.background
 
 
 def cross(left: np.ndarray, right: np.ndarray) -> np.ndarray:

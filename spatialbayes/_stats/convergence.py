@@ -84,7 +84,7 @@ def _effective_size(scores: np.ndarray) -> np.ndarray:
 
 
 def convergence(trace: np.ndarray) -> Convergence:
-    """Diagnose draws of shape (chains, draws, ...). An entry that never moves counts as settled.
+    """Diagnose draws of shape (n_chains, n_draws, ...). A constant entry counts as settled.
 
     The values are ArviZ's, whose loop over entries would take a quarter of a short run.
     """
@@ -107,8 +107,8 @@ def diagnose(
     traces: Mapping[str, np.ndarray], remedy: str, nuisance: Collection[str] = ()
 ) -> dict[str, Convergence]:
     """Diagnose each trace, and warn with the remedy if any but a `nuisance` is poor."""
-    found = {name: convergence(trace) for name, trace in traces.items() if trace.size}
-    judged = {name: part for name, part in found.items() if name not in nuisance}
+    checks = {name: convergence(trace) for name, trace in traces.items() if trace.size}
+    judged = {name: part for name, part in checks.items() if name not in nuisance}
     poor = {name: part for name, part in judged.items() if verdict([part]) == "poor"}
     if poor:
         rhat = max(np.nan_to_num(part.rhat, nan=1).max() for part in poor.values())
@@ -117,4 +117,4 @@ def diagnose(
             f"The chains have not converged for {', '.join(poor)} (R-hat up to {rhat:.2f}, "
             f"effective sample size down to {ess:.0f}). {remedy}"
         )
-    return found
+    return checks

@@ -71,11 +71,11 @@ class Schedule:
 class Posterior:
     """Draws and summaries over all chains."""
 
-    #: Of shape (chains, draws, ...).
+    #: Of shape (n_chains, n_draws, ...).
     traces: dict[str, np.ndarray]
     means: dict[str, np.ndarray]
     sds: dict[str, np.ndarray]
-    #: Of shape (snapshots, ...).
+    #: Of shape (n_snapshots, ...).
     snapshots: dict[str, np.ndarray]
 
 
@@ -197,10 +197,10 @@ def _pool(chains: list[_Chain], n_draws: int) -> Posterior:
     means, sds = {}, {}
     for name in list(chains[0].moments):
         parts = [chain.moments.pop(name) for chain in chains]
-        own_means = [first + total / n_draws for first, total, _ in parts]
-        means[name] = np.mean(own_means, axis=0)
+        chain_means = [first + total / n_draws for first, total, _ in parts]
+        means[name] = np.mean(chain_means, axis=0)
         within = sum(squares - total**2 / n_draws for _, total, squares in parts)
-        between = n_draws * sum((mean - means[name]) ** 2 for mean in own_means)
+        between = n_draws * sum((mean - means[name]) ** 2 for mean in chain_means)
         sds[name] = np.sqrt(np.maximum(within + between, 0) / (n_draws * len(chains) - 1))
     traces = {name: np.array([chain.traces[name] for chain in chains]) for name in chains[0].traces}
     snapshots = {

@@ -13,7 +13,7 @@ from .._data.inputs.obs import read_embedding
 from .._data.results.labels import label_colors, ranked_labels
 from .._data.results.write import Slots, record
 from .._runtime.checks import check_count
-from .._runtime.messages import warn
+from .._runtime.messages import info, warn
 from ..models.joint_covariance import cluster_profiles, cluster_sections
 from .joint_covariance.results import TOOL
 
@@ -24,6 +24,7 @@ def _method(given: str | None, joint: Mapping[str, Any]) -> str:
         return given or ("spectral" if joint["params"]["preset"] == "published" else "profiles")
     if given == "profiles":
         raise ValueError(f"This stored fit holds no profiles of cells. Run `sb.{TOOL}` again.")
+    info("the stored fit holds no profiles of cells, so the method is 'spectral'")
     return "spectral"
 
 
@@ -55,13 +56,13 @@ def run(
     parts = [embedding[part] for part in rows]
     if method == "profiles":
         eigenvalues = np.tile(joint["profile_variances"], (len(parts), 1))
-        found = cluster_profiles(parts, n_clusters, params["rng"], n_jobs)
+        clustering = cluster_profiles(parts, n_clusters, params["rng"], n_jobs)
     else:
-        found = cluster_sections(
+        clustering = cluster_sections(
             parts, eigenvalues, profiles, n_clusters, n_eigenvectors, params["rng"], n_jobs
         )
 
-    flat, codes = np.concatenate(found.labels), np.full(adata.n_obs, -1)
+    flat, codes = np.concatenate(clustering.labels), np.full(adata.n_obs, -1)
     ranked = ranked_labels(np.eye(flat.max() + 1, dtype=np.float32)[flat])[0]
     largest = np.mean(ranked.codes == 0)
     if method == "spectral" and largest > 0.9 and len(ranked.categories) > 1:
@@ -79,7 +80,7 @@ def run(
         built_on=base,
         sections=np.array(present, dtype=object),
         eigenvalues=eigenvalues,
-        n_eigenvectors=found.n_eigenvectors,
-        within=found.within,
+        n_eigenvectors=clustering.n_eigenvectors,
+        within=clustering.within,
     )
     return {"obs": {key: labels}, "uns": {key: result, **label_colors(key, labels)}}

@@ -12,7 +12,7 @@ from .._data.results.labels import gene_labels, label_colors
 from .._data.results.write import Slots, by_gene, by_location, record
 from .._data.study.read import read_study
 from .._runtime.messages import info, warn
-from .._stats.consensus import Grouping, group_genes
+from .._stats.consensus import Halves, group_genes
 from ..models.expression_patterns import Settings, fit_patterns
 from ..vecchia.geometry.binning import equal_groups
 from .gene_groups import replication_entries, tissue_halves
@@ -22,15 +22,11 @@ _MOST_GENES, _MOST_LOCATIONS = 1000, 5000
 _MODEL = "length_scale", "kernel", "amplitudes", "n_starts"
 
 
-def _consensus(
-    expression: Expression, genes: np.ndarray, settings: Settings, n_jobs: int | None
-) -> Grouping:
-    groups = equal_groups(
-        expression.locations.coords, expression.locations.sections, _MOST_LOCATIONS
-    )
+def _halves(expression: Expression, genes: np.ndarray, n_jobs: int | None) -> Halves:
+    locations = expression.locations
+    groups = equal_groups(locations.coords, locations.sections, _MOST_LOCATIONS)
     values = pooled_values(expression, genes, groups.averaging, center=True, n_jobs=n_jobs)
-    halves, count = tissue_halves(values, groups, n_jobs), settings.n_patterns
-    return group_genes(halves, count, axial=False, n_starts=settings.n_starts, n_jobs=n_jobs)
+    return tissue_halves(values, groups, n_jobs)
 
 
 def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
@@ -47,26 +43,28 @@ def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
         )
     settings, entries = Settings(n_patterns, *(params[name] for name in _MODEL)), {}
     if params["method"] == "consensus":
-        grouping = _consensus(expression, positions, settings, n_jobs)
+        halves, n_starts = _halves(expression, positions, n_jobs), settings.n_starts
+        grouping = group_genes(halves, n_patterns, axial=False, n_starts=n_starts, n_jobs=n_jobs)
         codes, probabilities = grouping.settled()
-        settings, entries = settings._replace(labels=codes), replication_entries(grouping, codes)
+        settings = settings._replace(labels=codes)
+        entries = replication_entries(halves, grouping, codes)
     problem, rows = latent_field_data(adata, expression, positions, params["n_neighbors"], n_jobs)
     fit = fit_patterns(problem, settings, params["rng"], n_jobs)
     if settings.labels is None:
         codes, probabilities = fit.memberships.argmax(axis=1), fit.memberships
 
-    found = fit.means.shape[1]
-    labels = gene_labels(codes, found, positions, adata.n_vars)
-    info(f"{found} patterns of {len(positions)} genes, at a length scale of {fit.length_scale:.3g}")
-    if n_patterns and found < n_patterns:
-        warn(f"{n_patterns - found} of the {n_patterns} patterns won no gene; {found} remain.")
-    own = np.arange(len(positions)), probabilities.argmax(axis=1)
-    correlations = np.where(probabilities[own] > 0, fit.correlations[own], np.nan)
-    columns = {"probability": probabilities[own], "correlation": correlations}
+    count = fit.means.shape[1]
+    labels = gene_labels(codes, count, positions, adata.n_vars)
+    info(f"{count} patterns of {len(positions)} genes, at a length scale of {fit.length_scale:.3g}")
+    if n_patterns and count < n_patterns:
+        warn(f"{n_patterns - count} of the {n_patterns} patterns won no gene; {count} remain.")
+    likeliest = np.arange(len(positions)), probabilities.argmax(axis=1)
+    correlations = np.where(probabilities[likeliest] > 0, fit.correlations[likeliest], np.nan)
+    columns = {"probability": probabilities[likeliest], "correlation": correlations}
     result = record(
         adata,
         "tl.expression_patterns",
-        params | expression.params | {"n_patterns": found},
+        params | expression.params | {"n_patterns": count},
         inputs=expression.inputs,
         table=pd.DataFrame({"pattern": labels[positions], **columns}, adata.var_names[positions]),
         length_scale=fit.length_scale,

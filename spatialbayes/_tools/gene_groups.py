@@ -20,15 +20,17 @@ def tissue_halves(values: np.ndarray, groups: Groups, n_jobs: int | None) -> Hal
     return split_tissue(values, blocks, neighbors, n_jobs)
 
 
-def replication_entries(grouping: Grouping, labels: np.ndarray) -> dict[str, Any]:
+def replication_entries(halves: Halves, grouping: Grouping, labels: np.ndarray) -> dict[str, Any]:
     """Tell how well the groups replicate, and return that for storing."""
     info(
         f"halves of the tissue agree with an adjusted Rand index of {grouping.agreement:.2f}; "
-        f"{np.sum(labels < 0)} genes have no clear group"
+        f"{np.sum(labels < 0)} genes have no clear group. They agreed best with "
+        f"smoothing_passes={halves.passes}"
     )
     tried = {"n_groups": list(grouping.tried), "agreement": list(grouping.tried.values())}
     return {
         "n_genes": len(labels),
         "agreement": grouping.agreement,
+        "smoothing_passes": halves.passes,
         "replication": pd.DataFrame(tried),
     }

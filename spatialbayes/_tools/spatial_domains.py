@@ -42,15 +42,15 @@ def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
         tissue = _tissue_of_embedding(read_embedding(adata, use_rep), geometry.locations)
     probabilities, levels, number = fit_domains(tissue, n_domains, settings, params["rng"], call)
 
-    rows, found = geometry.locations.rows, probabilities.shape[1]
+    rows, n_occupied = geometry.locations.rows, probabilities.shape[1]
     labels = domain_labels(by_location(probabilities.argmax(axis=1), rows, adata.n_obs, -1))
     uncertainty = by_location(1 - probabilities.max(axis=1), rows, adata.n_obs, np.nan)
-    if n_domains is not None and found < n_domains:
+    if n_domains is not None and n_occupied < n_domains:
         warn(
-            f"Only {found} of {n_domains} domains hold any location. "
+            f"Only {n_occupied} of {n_domains} domains hold any location. "
             "The tissue supports no more; lower `spatial_prior` to let smaller ones form."
         )
-    params = params | geometry.params | {"n_domains": found}
+    params = params | geometry.params | {"n_domains": n_occupied}
     entries = _number_entries(number, key) if number else {}
     result = record(adata, "tl.spatial_domains", params, inputs=inputs, built_on=base, **entries)
     return {
@@ -99,10 +99,8 @@ def _tissue_of_embedding(embedding: np.ndarray, locations: Locations) -> Tissue:
 
 def _number_entries(number: Number, key: str) -> dict[str, Any]:
     """Tell how sure the automatic number is, and return that for storing."""
-    numbers, sureness = (
-        1 + np.flatnonzero(number.probabilities),
-        number.probabilities[number.chosen - 1],
-    )
+    numbers = 1 + np.flatnonzero(number.probabilities)
+    probability = number.probabilities[number.chosen - 1]
     if number.chosen == 1:
         info(
             "The tissue shows no distinct domains, at most smooth gradients, so it gets one. To "
@@ -110,7 +108,7 @@ def _number_entries(number: Number, key: str) -> dict[str, Any]:
             f"`sb.pl.spatial_domains(adata, key={key!r}, n_domains=4)`."
         )
     info(
-        f"{number.chosen} domains, as {sureness:.0%} of posterior draws prefer; "
+        f"{number.chosen} domains, as {probability:.0%} of posterior draws prefer; "
         f"they range from {numbers[0]} to {numbers[-1]}"
     )
     table = {"n_domains": numbers, "probability": number.probabilities[numbers - 1]}

@@ -37,7 +37,8 @@ def coexpression_network(
 ) -> AnnData | None:
     """Link the genes whose partial correlation is real, at a stated false discovery rate.
 
-    The correlations come from the model of :cite:t:`Chakrabarti2024`.
+    The correlations come from the model of :cite:t:`Chakrabarti2024`, who cut them at 0.1. The
+    edges' probabilities and the false discovery rate are additions.
 
     Parameters
     ----------

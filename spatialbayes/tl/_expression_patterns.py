@@ -54,8 +54,10 @@ def expression_patterns(
 ) -> AnnData | None:
     """Group the genes that follow the same smooth pattern (SpatialDE's expression histology).
 
-    Each standardised gene is one of a few Gaussian-process patterns, plus noise
-    :cite:p:`Svensson2018`.
+    By default the groups come from consensus clustering over halves of the tissue, which is not
+    the method of :cite:t:`Svensson2018`. Their model, in which each standardised gene is a
+    Gaussian-process pattern plus noise, then gives each group's map. With
+    ``method="variational"`` it finds the groups too.
 
     Parameters
     ----------
@@ -66,7 +68,7 @@ def expression_patterns(
     preset
         Fills the arguments left at None. ``"published"`` is SpatialDE's model and transform.
     method
-        ``"consensus"`` groups the genes in many halves of the tissue, and keeps what those agree
+        ``"consensus"`` clusters the genes in many halves of the tissue, and keeps what those agree
         on. ``"variational"`` fits the groups with the patterns, and places every gene. By default
         the first, unless the published preset or `amplitudes=False` asks for the second.
     {layer}
@@ -109,7 +111,8 @@ def expression_patterns(
     ``uns[key]``
         `table`, with each gene's `pattern`, its `probability` and its `correlation` with it;
         `length_scale`, `noise_variance` and the ELBO, `bound`. The consensus adds the `agreement`
-        of disjoint halves, and in `replication` that of each number that was tried.
+        of disjoint halves, and in `replication` that of each number that was tried; and the
+        `smoothing_passes` with which they agreed best.
 
     Examples
     --------

@@ -75,6 +75,9 @@ def gene_modules(
     Genes of one module vary in the same regions and over the same distances, and each module has
     its own covariance. For their mean, see :func:`spatialbayes.tl.expression_patterns`.
 
+    On real tissue the default departs from the paper: the groups come from consensus clustering
+    over halves of the tissue, and the paper's model only describes each group's covariance.
+
     Parameters
     ----------
     {adata}
@@ -89,7 +92,7 @@ def gene_modules(
         the paper's search, in which a gene's abundance counts too. By default the first if genes
         share patterns, as in real tissue; else the second for counts, and the third for other
         values. The published preset, `prior="zero"`, `center=False`, `n_starts` and `max_iter` ask
-        for the third.
+        for the third. A choice by the data is logged, and its reason is in `params["guesses"]`.
     {layer}
     genes, mask_var
         The genes to group; by default the first 500 by `rank_by`, and of counts only those that
@@ -101,7 +104,8 @@ def gene_modules(
         ``"auto"`` gives counts ``"pearson"`` residuals (published: ``"deviance"``).
     {size_factors}
     rank_by
-        ``"spatial"`` variation (default) or binomial ``"deviance"`` (published; counts only).
+        ``"spatial"`` variation (default) or binomial ``"deviance"`` (published). Values that are
+        not counts are ranked by the first, which is logged and stored.
     center
         Whether to remove each gene's mean (default), or fit one mean μ for each module (published).
     scale
@@ -144,6 +148,8 @@ def gene_modules(
     ``uns[key]["scores"]``
         For each number of modules that was tried, the penalised log posterior; or for the
         consensus the adjusted Rand index of disjoint halves, which is also in ``"agreement"``.
+    ``uns[key]["signed"]``, ``uns[key]["smoothing_passes"]``
+        For the consensus: whether mirror images were parted, and how often genes were smoothed.
 
     Examples
     --------

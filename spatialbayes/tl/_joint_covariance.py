@@ -81,6 +81,9 @@ def joint_covariance(
     :cite:t:`Chakrabarti2024` puts that spatial autocorrelation into Σ, where it belongs. Sections
     share Λ and have their own Σ.
 
+    The default departs from the paper: it removes shared patterns and the effect of total counts
+    first, leaves out rare genes, and fits the prior on Λ to the data.
+
     Parameters
     ----------
     {adata}

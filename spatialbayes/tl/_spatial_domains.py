@@ -48,7 +48,8 @@ def spatial_domains(
 
     Gaussian mixtures are fitted to posterior draws of the spatial factors, each from its own
     starts, and their matched labels are averaged. A label means the same in every section.
-    Clustering the factors follows :cite:t:`Zhang2025`.
+    :cite:t:`Zhang2025` clusters the factors with one plain mixture; the spatial prior, the
+    smoothing and the averaging over draws are additions.
 
     Parameters
     ----------
@@ -57,7 +58,7 @@ def spatial_domains(
     n_domains
         By default chosen from the data: up to 20, and one for a tissue with only smooth gradients.
     preset
-        Fills the arguments left at None. ``"published"`` is one plain mixture, as in the paper.
+        Fills the arguments left at None. ``"published"`` is one plain mixture.
     factors_key
         The `key_added` of the factors.
     use_rep

@@ -83,6 +83,10 @@ def spatial_factors(
     Normalised expression is modelled as covariates, plus spatial factors (F) times loadings (Λ),
     plus non-spatial factors, plus noise.
 
+    The default departs from the paper. It adds the non-spatial factors, fits by variational EM,
+    and takes the prior of the loadings from the data: it is centred on EM's sixth step, where the
+    paper's is flat. Both presets choose the number of factors and their ranges, unless given.
+
     Parameters
     ----------
     {adata}
@@ -125,7 +129,7 @@ def spatial_factors(
     coefficient_prior, loading_prior
         Matrix normal, as a variance or as ``(mean, covariance)``, where the covariance is among
         rows and in units of each gene's noise variance. By default flat, except that the default
-        preset holds the loadings weakly near those of EM's first steps.
+        preset centres the loadings' prior on EM's sixth step.
     noise_prior
         Shape and scale of the inverse gamma on noise variances. By default 2 and half of the
         gene's variance; published (2, 1).
@@ -152,7 +156,7 @@ def spatial_factors(
     ``obsm[key + "_snapshots"]``
         Up to 50 joint draws of them, for intervals and domains.
     ``obs[key + "_amplitude"]``
-        How strongly each location's depth lets the factors show, relative to the median.
+        How strongly each location's total count lets the factors show, relative to the median.
     ``varm[key + "_loadings"]``, ``varm[key + "_loadings_sd"]``
         Loadings on factors of unit variance; zero for genes outside the model.
     ``uns[key]``

@@ -24,10 +24,10 @@ def test_patterns_and_their_number(n, count):
     adata, labels, fields = planted_patterns(n, count)
     adata.X[:3] = adata.obs.iloc[:3, 0] = 0
     sb.tl.expression_patterns(adata, size_factors="depth")
-    found = adata.var["expression_patterns"].cat.codes.to_numpy()
-    assert adjusted_rand_score(labels, found) == 1
+    codes = adata.var["expression_patterns"].cat.codes.to_numpy()
+    assert adjusted_rand_score(labels, codes) == 1
     for k in range(count):
-        mean = adata.obsm["X_expression_patterns"][:, found[labels == k][0]]
+        mean = adata.obsm["X_expression_patterns"][:, codes[labels == k][0]]
         assert stats.spearmanr(mean, fields[:, k]).statistic > 0.93
     assert 0.05 < adata.uns["expression_patterns"]["length_scale"] < 0.5
     assert len(sb.pl.expression_patterns(adata, n_genes=2)) == 3 * count

@@ -48,6 +48,25 @@ def test_a_mirror_image_has_the_same_module_and_another_pattern():
     assert adjusted_rand_score(2 * truth + np.arange(36) % 2, patterns) == 1
 
 
+def test_the_choices_of_modules_are_logged_and_stored(monkeypatch):
+    _, effects, coords, _ = planted(signs=np.tile([1, -1], 18), n=600)
+    adata, logged = (
+        make(effects + np.random.default_rng(1).normal(0, 0.5, effects.shape), coords),
+        [],
+    )
+    monkeypatch.setattr("scanpy.logging.info", logged.append)
+    sb.tl.gene_modules(adata, 3, rank_by="deviance")
+    result = adata.uns["gene_modules"]
+    guesses = result["params"]["guesses"]
+    assert "'consensus', because" in guesses["modules"]
+    assert {guesses["modules"], guesses["ranking"]} <= set(logged)
+    assert result["params"]["rank_by"] == "spatial"
+    assert not result["signed"]
+
+    sb.tl.gene_modules(adata, method="range")
+    assert "modules" not in adata.uns["gene_modules"]["params"].get("guesses", {})
+
+
 def test_counts_without_shared_patterns_are_grouped_by_range():
     rng, truth = np.random.default_rng(0), np.arange(40) % 2
     coords = rng.random((800, 2))
@@ -55,6 +74,7 @@ def test_counts_without_shared_patterns_are_grouped_by_range():
     adata = make(rng.poisson(np.geomspace(2, 20, 40) * np.exp(fields / 2)), coords)
     labels = labels_of("gene_modules", adata, adata.var_names, size_factors="none")
     assert adata.uns["gene_modules"]["params"]["method"] == "range"
+    assert "share no spatial patterns" in adata.uns["gene_modules"]["params"]["guesses"]["modules"]
     assert adjusted_rand_score(truth, labels) == 1
 
 
@@ -72,19 +92,21 @@ def cortex(real):
 def test_other_sections_agree(cortex, tool):
     sections, genes = cortex
     labels = [labels_of(tool, section, genes) for section in sections]
-    assert all(3 < own.max() < 12 for own in labels)
+    assert all(3 < codes.max() < 12 for codes in labels)
     assert np.mean([adjusted_rand_score(labels[k], labels[k - 1]) for k in range(3)]) > 0.36
     assert list(labels_of(tool, sections[0], genes, rng=1)) == list(labels[0])
 
 
 def test_a_thinned_copy_has_its_genes_module(cortex):
     (section, *_), genes = cortex
-    own = section[:, genes[:50]].copy()
-    copies = own.copy()
-    copies.X.data = np.random.default_rng(0).binomial(own.X.data.astype(int), 1 / 3).astype("f4")
+    originals = section[:, genes[:50]].copy()
+    copies = originals.copy()
+    copies.X.data = (
+        np.random.default_rng(0).binomial(originals.X.data.astype(int), 1 / 3).astype("f4")
+    )
     copies.var_names += " thinned"
-    both = anndata.concat([own, copies], axis=1, merge="first")
-    both.obs["depth"], both.obsm["spatial"] = np.ravel(section.X.sum(1)), own.obsm["spatial"]
+    both = anndata.concat([originals, copies], axis=1, merge="first")
+    both.obs["depth"], both.obsm["spatial"] = np.ravel(section.X.sum(1)), originals.obsm["spatial"]
     labels = labels_of("gene_modules", both, both.var_names, size_factors="depth").reshape(2, -1)
     assert np.mean((labels[0] == labels[1]) & (labels[0] >= 0)) >= 0.9
 
@@ -92,8 +114,8 @@ def test_a_thinned_copy_has_its_genes_module(cortex):
 def test_rand_index_is_scikit_learns():
     first, second = np.random.default_rng(0).integers(4, size=(2, 60))
     second[:30] = first[:30]
-    found = _adjusted_rand_index(np.eye(4)[first], np.eye(4)[second])
-    assert found == pytest.approx(adjusted_rand_score(first, second))
+    actual = _adjusted_rand_index(np.eye(4)[first], np.eye(4)[second])
+    assert actual == pytest.approx(adjusted_rand_score(first, second))
 
 
 @pytest.mark.parametrize("axial", [False, True])
@@ -106,7 +128,7 @@ def test_spherical_kmeans_ends_at_a_fixed_point(axial):
     assert list(labels) == list((abs(cosines) if axial else cosines).argmax(axis=1))
     assert adjusted_rand_score(truth, labels) == 1
     for label, center in enumerate(centers):
-        own = vectors[labels == label]
-        weighted = own / np.linalg.norm(own, axis=1, keepdims=True) ** 0.5
-        expected = np.linalg.svd(weighted)[2][0] if axial else own.sum(axis=0)
+        members = vectors[labels == label]
+        weighted = members / np.linalg.norm(members, axis=1, keepdims=True) ** 0.5
+        expected = np.linalg.svd(weighted)[2][0] if axial else members.sum(axis=0)
         assert_allclose(abs(center), abs(expected) / np.linalg.norm(expected), atol=1e-3)

@@ -40,10 +40,10 @@ def test_evidence_equals_the_reference(shared, reference):
     )
     for row in pd.read_csv(shared / "reference/srgmm/components.csv").itertuples():
         theta, members = np.array([row.log_theta1, row.log_theta2, row.log_theta3]), labels == row.k
-        found = genes.regressions.nearest(adaptive_neighbors(theta)).posterior(
+        actual = genes.regressions.nearest(adaptive_neighbors(theta)).posterior(
             shifted_products(genes, members)(row.mu), row.N_k, theta
         )
-        assert found.log_evidence == pytest.approx(row.loglik_full, abs=1e-8)
+        assert actual.log_evidence == pytest.approx(row.loglik_full, abs=1e-8)
         assert fit_module(genes, members, None, final=True).log_density > row.loglik_full
 
 
@@ -51,13 +51,13 @@ def test_centred_prior_equals_dense_student_densities():
     genes = some_genes(True)
     module = fit_module(genes, np.ones(40, bool), None)
     prior = module.prior._replace(shape=7.0, decays=0.1 / np.arange(1, 10))
-    found = genes.regressions.posterior(shifted_products(genes, module.members)(0.1), 40, 0, prior)
+    actual = genes.regressions.posterior(shifted_products(genes, module.members)(0.1), 40, 0, prior)
     values, centers, total = genes.block[:, :40] - 0.1, prior.centers.mT.reshape(-1, 9), 0
     for i, near in enumerate(genes.regressions.graph.neighbors):
         x, rate = (values[near] * (near >= 0)[:, None]).T, 6 * prior.means[i]
         spread = np.eye(40) + x * (prior.decays / prior.means[i]) @ x.T
         total += stats.multivariate_t(x @ centers[i], spread * rate / 7, 14).logpdf(values[i])
-    assert found.log_evidence == pytest.approx(total, abs=1e-8)
+    assert actual.log_evidence == pytest.approx(total, abs=1e-8)
 
 
 @pytest.mark.parametrize("stationary", [False, True])
@@ -74,8 +74,8 @@ def test_thousands_of_moves_equal_recomputation(stationary):
     assert_allclose(moving.lower[:, :-1], expected._lower[:, :-1], rtol=1e-8, atol=1e-9)
     flipped = [recomputed(genes, module, members ^ (np.arange(40) == g)) for g in range(16)]
     changes = np.array([other.log_evidence - expected.log_evidence for other in flipped])
-    found = moving.log_predictive(genes.block[:, :16].copy(), members[:16])
-    assert_allclose(found, np.where(members[:16], -changes, changes), atol=1e-6)
+    actual = moving.log_predictive(genes.block[:, :16].copy(), members[:16])
+    assert_allclose(actual, np.where(members[:16], -changes, changes), atol=1e-6)
 
 
 def test_label_weights_are_the_conditional_posterior():
@@ -86,7 +86,7 @@ def test_label_weights_are_the_conditional_posterior():
 
     def conditioned(labels):
         parts = [(m, labels == k) for k, m in enumerate(modules) if k in labels]
-        return [replace(m, members=own, posterior=recomputed(genes, m, own)) for m, own in parts]
+        return [replace(m, members=mask, posterior=recomputed(genes, m, mask)) for m, mask in parts]
 
     for labels in states:
         fitted = conditioned(labels)
@@ -94,8 +94,8 @@ def test_label_weights_are_the_conditional_posterior():
         other = labels ^ (np.arange(4) == 0)
         evidence = [sum(m.posterior.log_evidence for m in conditioned(z)) for z in (labels, other)]
         odds = np.log(np.mean(labels == other[0]) / np.mean(labels == labels[0]))
-        found = log_weights[0, other[0]] - log_weights[0, labels[0]]
-        assert found == pytest.approx(evidence[1] - evidence[0] + odds, abs=1e-7)
+        actual = log_weights[0, other[0]] - log_weights[0, labels[0]]
+        assert actual == pytest.approx(evidence[1] - evidence[0] + odds, abs=1e-7)
 
 
 def test_connectivity_is_exact_or_within_its_stated_error():
@@ -103,16 +103,16 @@ def test_connectivity_is_exact_or_within_its_stated_error():
     coords = rng.random((2300, 2)) ** 2
     graph = ranked_graph(coords, sections, 10, 1)[0]
     factor = factorize(coords, Kernel("exponential", 0.4), nugget=rng.random(2300), graph=graph)
-    found, covariance = (
+    actual, covariance = (
         gene_modules.connectivity(factor, sections, rng),
         factor.multiply(np.eye(2300)),
     )
     sd = np.sqrt(covariance.diagonal())
     correlation = np.abs(covariance / np.outer(sd, sd)) + np.diag(np.full(2300, np.nan))
     small, large = (np.nanmedian(correlation[rows, rows], axis=1) for rows in sections)
-    assert_allclose(found.values[:150], small, rtol=1e-5)
-    error = np.sqrt(np.mean((found.values[150:] - large) ** 2))
-    assert found.error / 3 < error < min(3 * found.error, 0.05 * large.mean())
+    assert_allclose(actual.values[:150], small, rtol=1e-5)
+    error = np.sqrt(np.mean((actual.values[150:] - large) ** 2))
+    assert actual.error / 3 < error < min(3 * actual.error, 0.05 * large.mean())
 
 
 def test_groups_are_equal_compact_and_free_of_units():

@@ -80,8 +80,8 @@ def test_too_many_modules():
         sb.tl.gene_modules(adata, 13)
     with pytest.warns(sb.SpatialBayesWarning, match="lost all their genes"):
         sb.tl.gene_modules(adata, 12, preset="published", n_starts=1)
-    found = len(adata.var["gene_modules"].cat.categories)
-    assert adata.obsm["gene_modules_connectivity"].shape == (100, found)
+    n_modules = len(adata.var["gene_modules"].cat.categories)
+    assert adata.obsm["gene_modules_connectivity"].shape == (100, n_modules)
     assert adata.var["gene_modules"].notna().all()
 
 

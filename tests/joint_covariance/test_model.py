@@ -25,7 +25,7 @@ def test_regressions_match_dense_densities(dimensions):
     graph = vecchia.neighbor_graph(rng.random((21, dimensions)), 4)
     values = rng.normal(size=(21, 19))
     genes = stats.wishart(30, np.eye(19) / 30).rvs(random_state=rng)
-    found = vecchia.conjugate_posterior(
+    actual = vecchia.conjugate_posterior(
         values, graph, np.log(theta), dimensions=dimensions, replicate_covariance=genes
     )
     ordered, total = values[graph.order], 0
@@ -35,16 +35,18 @@ def test_regressions_match_dense_densities(dimensions):
         prior = np.diag(np.exp(-theta[2] * np.arange(1, design.shape[1] + 1)) / mean)
         shape = 5 * mean / 6 * (genes + design @ prior @ design.T)
         total += stats.multivariate_t(shape=shape, df=12).logpdf(ordered[i])
-    assert_allclose(found.log_evidence, total, rtol=1e-10)
+    assert_allclose(actual.log_evidence, total, rtol=1e-10)
 
     # The last location's draws: u | d is Gaussian, and 1/d is gamma.
     precision = design.T @ np.linalg.solve(genes, design) + np.linalg.inv(prior)
-    draws = np.array([found.sample_factor(rng=rng).weights[-1] for _ in range(4000)])
+    draws = np.array([actual.sample_factor(rng=rng).weights[-1] for _ in range(4000)])
     center = np.linalg.solve(precision, design.T @ np.linalg.solve(genes, ordered[-1]))
     white = (draws[:, :-1] - np.outer(draws[:, -1], center)) @ np.linalg.cholesky(precision)
     assert_allclose(white.T @ white / 4000, np.eye(4), atol=0.08)
-    assert stats.kstest(draws[:, -1] ** 2 * found.rates[-1], "gamma", (found.shape,)).pvalue > 0.001
-    assert_allclose(draws.mean(axis=0), found.mean_factor().weights[-1], atol=0.02)
+    assert (
+        stats.kstest(draws[:, -1] ** 2 * actual.rates[-1], "gamma", (actual.shape,)).pvalue > 0.001
+    )
+    assert_allclose(draws.mean(axis=0), actual.mean_factor().weights[-1], atol=0.02)
 
 
 def test_reference_values(shared, reference):
@@ -58,8 +60,8 @@ def test_reference_values(shared, reference):
         )
         for theta in cases.iloc[:, 1:4].to_numpy()
     ]
-    found = [fit.log_evidence - constant + 20 * np.linalg.slogdet(genes)[1] for fit in fits]
-    assert_allclose(found, cases["loglik"], 0, 1e-8)
+    actual = [fit.log_evidence - constant + 20 * np.linalg.slogdet(genes)[1] for fit in fits]
+    assert_allclose(actual, cases["loglik"], 0, 1e-8)
     rates = pd.read_csv(shared / "reference/matrix_normal/case1_ig.csv")["beta_post"]
     assert_allclose(fits[1].rates, rates, 0, 1e-8)
     assert_allclose(fits[1].coefficients, reference("matrix_normal/case1_u_mean")[:, :10], 0, 1e-8)
@@ -156,5 +158,5 @@ def test_pairs_are_the_same_in_bands_of_any_size(monkeypatch):
     members = np.c_[neighbors, np.arange(203)]
     expected = np.sort(members[:, np.transpose(np.tril_indices(5))])[..., ::-1]
     expected[expected[..., 1] < 0] = -1
-    found = np.vstack([pairs, [-1, -1]])[entries.transpose(0, 2, 1).reshape(-1, 15)[:203]]
-    assert np.array_equal(found, expected)
+    actual = np.vstack([pairs, [-1, -1]])[entries.transpose(0, 2, 1).reshape(-1, 15)[:203]]
+    assert np.array_equal(actual, expected)

@@ -31,10 +31,10 @@ def network():
 
 def test_network_is_recovered(network):
     truth = network.varp["true_partial_correlation"] - np.eye(30)
-    found = network.varp["coexpression_network"].toarray()
+    adjacency = network.varp["coexpression_network"].toarray()
     assert network.uns["joint_covariance"]["converged"]
-    assert np.mean(truth[found != 0] == 0) <= 0.1
-    assert np.mean(np.sign(found[truth != 0]) == np.sign(truth[truth != 0])) >= 0.8
+    assert np.mean(truth[adjacency != 0] == 0) <= 0.1
+    assert np.mean(np.sign(adjacency[truth != 0]) == np.sign(truth[truth != 0])) >= 0.8
     graph = sb.get.coexpression_network(network)
     assert [graph.degree[gene] for gene in network.var_names] == list(
         network.var["coexpression_network_degree"]
@@ -56,8 +56,8 @@ def test_cell_correlations_match_the_dense_inverse_after_reordering(network):
     factor = network.obsp["joint_covariance_factor"].toarray()
     covariance = np.linalg.inv(factor.T @ factor)
     expected = covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
-    found = sb.get.cell_correlations(network[::-1], ["cell003", "cell500"], network.obs_names)
-    assert_allclose(found, expected[[3, 500]], atol=1e-8)
+    actual = sb.get.cell_correlations(network[::-1], ["cell003", "cell500"], network.obs_names)
+    assert_allclose(actual, expected[[3, 500]], atol=1e-8)
 
 
 @pytest.mark.parametrize("preset", ["default", "published"])
@@ -182,12 +182,14 @@ def test_fast_fit_has_the_posterior_of_the_chains(real):
     for options in {}, {"n_draws": 300, "n_warmup": 100}:
         sb.tl.joint_covariance(adata, **options)
         results.append(adata.uns["joint_covariance"])
-    assert [own["params"]["method"] for own in results] == ["fast", "mcmc"]
+    assert [result["params"]["method"] for result in results] == ["fast", "mcmc"]
     assert results[0]["n_sweeps"] <= 64
     assert results[0]["cell_estimate"] == "point"
     pairs = np.triu_indices(50, 1)
     for kind in "correlation", "partial_correlation":
-        (fast, fast_sd), (slow, slow_sd) = (own["fisher_z"][kind][:, *pairs] for own in results)
+        (fast, fast_sd), (slow, slow_sd) = (
+            result["fisher_z"][kind][:, *pairs] for result in results
+        )
         assert np.sqrt(np.mean(((fast - slow) / slow_sd) ** 2)) < 0.2
         assert np.mean(fast_sd / slow_sd) == pytest.approx(1, abs=0.05)
 

@@ -7,7 +7,7 @@ from scipy import sparse, special, stats
 from sklearn.cluster import KMeans
 
 from spatialbayes._stats.kmeans import kmeans
-from spatialbayes.models.spatial_domains.ensemble import match_labels
+from spatialbayes._stats.labels import match_labels
 from spatialbayes.models.spatial_domains.mixture import Mixture
 from spatialbayes.models.spatial_domains.potts import e_step, padded_width
 
@@ -29,8 +29,8 @@ def test_a_sweep_is_the_plain_mean_field_update(shared, count):
     gaussians = map(stats.multivariate_normal, components.means, covariances)
     odds = np.transpose([g.logpdf(features) for g in gaussians]) + np.log(components.shares)
     scores = components.scores(features)
-    found = (scores.by_location + scores.by_domain)[:, :count].mean() + scores.common
-    assert_allclose(found - 1.5 * np.log(2 * np.pi), odds.mean(), rtol=1e-4)
+    actual = (scores.by_location + scores.by_domain)[:, :count].mean() + scores.common
+    assert_allclose(actual - 1.5 * np.log(2 * np.pi), odds.mean(), rtol=1e-4)
 
     e_step(scores, memberships, mixture.potts)
     for i in range(50):
@@ -53,6 +53,9 @@ def test_permuted_labels_are_matched():
     rng = np.random.default_rng(2)
     truth = np.eye(5)[rng.integers(5, size=200)]
     members = [(truth + rng.random((200, 5)) / 2)[:, rng.permutation(5)] for _ in range(8)]
-    orders = match_labels(members)
-    labels = [own[:, order].argmax(axis=1) for own, order in zip(members, orders, strict=True)]
+    orders, mean = match_labels(members)
+    labels = [
+        member[:, order].argmax(axis=1) for member, order in zip(members, orders, strict=True)
+    ]
     assert (labels == labels[0]).all()
+    assert (mean.argmax(axis=1) == labels[0]).all()

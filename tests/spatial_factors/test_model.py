@@ -101,12 +101,12 @@ def test_regression_matches_least_squares():
     rng = np.random.default_rng(4)
     model, values, _ = small_model(rng, np.ones(N, np.float32), n_nonspatial=1)
     factors = rng.normal(size=(N, 3)).astype(np.float32)
-    found = model.regression(factors)
+    actual = model.regression(factors)
     expected, squares, *_ = np.linalg.lstsq(
         np.c_[model.problem.design @ np.eye(2), factors], values
     )
-    assert_allclose(found.root.T @ found.whitened, expected, atol=1e-4)
-    assert_allclose(found.noise_scale, model.priors.noise_scale + squares / 2, rtol=1e-4)
+    assert_allclose(actual.root.T @ actual.whitened, expected, atol=1e-4)
+    assert_allclose(actual.noise_scale, model.priors.noise_scale + squares / 2, rtol=1e-4)
 
 
 def test_kriging_matches_the_dense_conditional():
@@ -177,11 +177,11 @@ def test_sparse_responses_equal_the_dense_normalised_values(tissue, transform):
     genes = np.arange(40)
     problem, rows = latent_field_data(tissue, expression, genes, 10, 1)
     dense = expression.read(genes)[0][expression.targets[rows], :40]
-    found = problem.responses.times(np.eye(40))
+    actual = problem.responses.times(np.eye(40))
     assert np.count_nonzero(problem.responses.entries) <= tissue.X.nnz
-    assert_allclose(found, dense, atol=0.01)
-    assert_allclose(problem.responses.transposed_times(np.eye(300)), found.T, atol=1e-4)
-    assert_allclose(problem.responses.squares, (found**2).sum(axis=0), rtol=1e-4)
+    assert_allclose(actual, dense, atol=0.01)
+    assert_allclose(problem.responses.transposed_times(np.eye(300)), actual.T, atol=1e-4)
+    assert_allclose(problem.responses.squares, (actual**2).sum(axis=0), rtol=1e-4)
 
 
 @pytest.mark.parametrize("form", [sparse.csr_array, lambda values: as_block(values, np.float32)])
@@ -189,13 +189,13 @@ def test_sparse_and_dense_responses_equal_the_plain_matrix(form):
     rng = np.random.default_rng(0)
     entries, basis = (rng.poisson(0.3, (2500, k)).astype(np.float32) for k in (21, 2))
     background, left, right = (rng.normal(size=shape) for shape in [(2, 21), (2500, 19), (21, 19)])
-    found, plain = (
+    actual, plain = (
         SparsePlusLowRank(form(entries), basis, background, None),
         entries + basis @ background,
     )
-    assert_allclose(found.times(right), plain @ right, atol=1e-4)
-    assert_allclose(found.transposed_times(left), plain.T @ left, atol=1e-3)
-    assert_allclose(found.combined(sparse.csr_array(left.T)), left.T @ plain, atol=1e-9)
+    assert_allclose(actual.times(right), plain @ right, atol=1e-4)
+    assert_allclose(actual.transposed_times(left), plain.T @ left, atol=1e-3)
+    assert_allclose(actual.combined(sparse.csr_array(left.T)), left.T @ plain, atol=1e-9)
 
 
 @pytest.mark.parametrize(("n", "q"), [(700, 100), (700, 600), (220, 600)])

@@ -33,9 +33,9 @@ def test_running_summaries_equal_those_of_the_draws():
     assert_allclose(posterior.means["x"] - 1e8, draws.mean(axis=(0, 1)), atol=1e-6)
     assert_allclose(posterior.sds["x"], draws.std(axis=(0, 1), ddof=1), rtol=1e-6)
     assert_array_equal(posterior.snapshots["x"], draws[:, 999::1000].reshape(6, 3))
-    found = convergence(draws)
-    assert_allclose(found.ess, 6000 / 3, rtol=0.2)
-    assert found.rhat.max() < 1.01
+    diagnostics = convergence(draws)
+    assert_allclose(diagnostics.ess, 6000 / 3, rtol=0.2)
+    assert diagnostics.rhat.max() < 1.01
 
 
 def test_thinning_and_threads_pick_the_same_draws():
@@ -74,7 +74,7 @@ def test_diagnostics_equal_arviz(shape):
     walks = noise.cumsum(axis=1)
     antithetic = noise - 0.8 * np.roll(noise, 1, axis=1)
     draws = np.dstack([noise, walks, walks % 5, (7 * walks % 9).round(), antithetic])
-    found, axes = convergence(draws), {"chain_axis": 0, "draw_axis": 1}
+    diagnostics, axes = convergence(draws), {"chain_axis": 0, "draw_axis": 1}
     if shape[0] > 1:  # ArviZ refuses one chain, although its halves can disagree
-        assert_allclose(found.rhat, array_stats.rhat(draws, **axes))
-    assert_allclose(found.ess, array_stats.ess(draws, **axes))
+        assert_allclose(diagnostics.rhat, array_stats.rhat(draws, **axes))
+    assert_allclose(diagnostics.ess, array_stats.ess(draws, **axes))

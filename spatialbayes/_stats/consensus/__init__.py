@@ -1,4 +1,4 @@
-"""Groups of genes that two halves of a tissue agree on."""
+"""Consensus clustering: the groups of genes that two halves of a tissue agree on."""
 
 from .groups import Grouping, group_genes
 from .halves import N_BLOCKS, Halves, split_tissue

@@ -5,10 +5,10 @@ from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 from scipy.stats import chi2
 
 from ..._runtime.threads import run_tasks
+from ..labels import largest_first, match_labels
 from .halves import Halves, components_for
 from .spherical import spherical_kmeans
 
@@ -22,9 +22,10 @@ _TIE = 0.05
 _MOST_ALIKE, _FEWEST_GENES = 0.8, 2
 #: Halves that agree less than this support no division at all.
 _LEAST_AGREEMENT = 0.1
-_CONSENSUS_STARTS, _MATCHING_ROUNDS = 30, 3
+_CONSENSUS_STARTS = 30
 #: About this share of genes that are mere noise seem to fit a group.
 _FALSE_FITS = 0.05
+#: A gene is placed only if its probability of some group is above this.
 _LEAST_CHANCE = 1 / 3
 
 
@@ -32,7 +33,7 @@ _LEAST_CHANCE = 1 / 3
 class Grouping:
     """A consensus, and how far the halves bear it out."""
 
-    #: (genes, groups): the share of halves that put the gene there.
+    #: (n_genes, n_groups): the share of halves that put the gene there.
     probabilities: np.ndarray
     #: Whether each gene shares anything with the others that both halves see.
     fits: np.ndarray
@@ -42,14 +43,15 @@ class Grouping:
     is_distinct: bool
     #: The agreement for each number of groups that was tried.
     tried: dict[int, float]
+    #: Whether a gene and its mirror image count as alike.
+    axial: bool
 
     @property
     def score(self) -> float:
         """What the choice maximises. Agreement alone would favour two groups, which say little."""
         sound = self.is_distinct and self.agreement > _LEAST_AGREEMENT
-        placed = np.sum(self.fits & (self.probabilities.max(axis=1) > 0.5)) / max(
-            self.fits.sum(), 1
-        )
+        confident = self.fits & (self.probabilities.max(axis=1) > 0.5)
+        placed = confident.sum() / max(self.fits.sum(), 1)
         return self.agreement * placed * np.sqrt(np.log(self.probabilities.shape[1])) * sound
 
     def settled(self) -> tuple[np.ndarray, np.ndarray]:
@@ -57,16 +59,15 @@ class Grouping:
 
         A gene that fits none, or is spread over many, gets -1. The first gets zeros.
         """
-        likeliest, sureness = self.probabilities.argmax(axis=1), self.probabilities.max(axis=1)
-        fits, placed = self.fits.copy(), self.fits & (sureness > _LEAST_CHANCE)
+        likeliest, largest = self.probabilities.argmax(axis=1), self.probabilities.max(axis=1)
+        fits, placed = self.fits.copy(), self.fits & (largest > _LEAST_CHANCE)
         for group in np.setdiff1d(likeliest, likeliest[placed]):  # each keeps its surest gene
-            gene = np.argmax(sureness * (likeliest == group))
+            gene = np.argmax(largest * (likeliest == group))
             fits[gene] = placed[gene] = True
-        sizes = np.bincount(likeliest[placed], minlength=self.probabilities.shape[1])
-        order = np.argsort(-sizes, kind="stable")
-        kept = self.probabilities[:, order[: np.count_nonzero(sizes)]]
+        order = largest_first(likeliest[placed])
+        kept = self.probabilities[:, order]
         kept = kept / kept.sum(axis=1, keepdims=True) * fits[:, None]
-        return np.where(placed, np.argsort(order)[likeliest], -1), kept
+        return np.where(placed, (likeliest[:, None] == order).argmax(axis=1), -1), kept
 
 
 class _Loadings(NamedTuple):
@@ -91,18 +92,18 @@ def group_genes(
     best, tried = consensus(1, 1), {1: 1.0}
     top = 0.0
     for size in range(2, min(_MOST_GROUPS, len(best.fits) // _FEWEST_GENES) + 1):
-        found = consensus(size, n_starts)
-        tried[size] = found.agreement
-        top = max(top, found.score)
-        if found.score > max(top - _TIE, 0):
-            best = found
+        grouping = consensus(size, n_starts)
+        tried[size] = grouping.agreement
+        top = max(top, grouping.score)
+        if grouping.score > max(top - _TIE, 0):
+            best = grouping
         elif size >= best.probabilities.shape[1] + _PATIENCE:
             break
     return replace(best, tried=tried)
 
 
 def _loadings(halves: Halves, n_components: int) -> _Loadings:
-    whole, *parts = (own.loadings(n_components) for own in (halves.whole, *halves.parts))
+    whole, *parts = (half.loadings(n_components) for half in (halves.whole, *halves.parts))
     return _Loadings(whole, parts, _fitting(whole, parts))
 
 
@@ -115,30 +116,24 @@ def _consensus(
         return np.eye(count)[spherical_kmeans(parts[index], count, n_starts, axial, index)[1]]
 
     members = run_tasks(cluster, range(len(parts)), n_jobs=n_jobs)
-    judged = [own[fits] if fits.sum() > count else own for own in members]
+    judged = [member[fits] if fits.sum() > count else member for member in members]
     agreement = float(np.mean(list(map(_adjusted_rand_index, judged[::2], judged[1::2]))))
-    shares = np.eye(count)[
-        spherical_kmeans(np.hstack(members), count, _CONSENSUS_STARTS, False, 0, n_jobs)[1]
-    ]
-    for _ in range(_MATCHING_ROUNDS):
-        orders = [linear_sum_assignment(shares.T @ own, maximize=True)[1] for own in members]
-        shares = np.mean(
-            [own[:, order] for own, order in zip(members, orders, strict=True)], axis=0
-        )
-    likeness = _largest_cosine(whole, shares, axial)
+    labels = spherical_kmeans(np.hstack(members), count, _CONSENSUS_STARTS, False, 0, n_jobs)[1]
+    shares = match_labels(members, np.eye(count)[labels])[1]
+    similarity = _largest_cosine(whole, shares, axial)
     sure = np.bincount(shares.argmax(axis=1), fits & (shares.max(axis=1) > 0.5), count)
-    is_distinct = bool(likeness < _MOST_ALIKE and sure.min() >= _FEWEST_GENES)
-    return Grouping(shares, fits, agreement, is_distinct, {count: agreement})
+    is_distinct = bool(similarity < _MOST_ALIKE and sure.min() >= _FEWEST_GENES)
+    return Grouping(shares, fits, agreement, is_distinct, {count: agreement}, axial)
 
 
 def _adjusted_rand_index(first: np.ndarray, second: np.ndarray) -> float:
     """Compare indicator matrices. scikit-learn's checks would take longer than the clustering."""
-    both, *own, total = (
+    both, *margins, total = (
         np.sum(counts * (counts - 1))
         for counts in (first.T @ second, first.sum(axis=0), second.sum(axis=0), first.sum())
     )
-    expected = own[0] * own[1] / max(total, 1)
-    room = np.mean(own) - expected
+    expected = margins[0] * margins[1] / max(total, 1)
+    room = np.mean(margins) - expected
     return float((both - expected) / room) if room else 1.0
 
 
@@ -157,8 +152,8 @@ def _fitting(whole: np.ndarray, parts: list[np.ndarray]) -> np.ndarray:
     cosines = []
 
     def products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        own = np.sum(a * a, axis=1) * np.sum(b * b, axis=1)
-        return np.sum(a @ (a.T @ b) * b, axis=1) - own
+        diagonal = np.sum(a * a, axis=1) * np.sum(b * b, axis=1)
+        return np.sum(a @ (a.T @ b) * b, axis=1) - diagonal
 
     for a, b in zip(parts[::2], parts[1::2], strict=True):
         cosines.append(products(a, b) / np.sqrt(np.abs(products(a, a) * products(b, b)) + 1e-300))

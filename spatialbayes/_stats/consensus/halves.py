@@ -5,12 +5,14 @@ so no seed has a part in them.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from ..._runtime.threads import run_tasks
+from ..eigenpairs import leading_eigenpairs
 
 N_BLOCKS = 32
 _COMPONENTS, _FEWEST_COMPONENTS = 24, 10
@@ -20,10 +22,15 @@ _SMOOTHERS = (0.25, 1), (1.0, 3)
 _TRIAL_HALVES = 8
 #: A component counts in full from this autocorrelation on, and scattered cell types do not count.
 _SPATIAL = 0.02
+#: The slope inside the arcsinh that keeps a few bright cells from deciding a gene's covariances.
+_DAMPING = 2.0
 
 
 class Components(NamedTuple):
-    """Principal components of the genes, the strongest first."""
+    """Principal components of the genes, the strongest first.
+
+    `directions` are (n_genes, n_components), and `autocovariance` (n_components, n_components).
+    """
 
     spectrum: np.ndarray
     directions: np.ndarray
@@ -47,6 +54,8 @@ class Halves:
 
     whole: Components
     parts: list[Components]
+    #: The passes of the smoother that replicated best.
+    passes: int
 
 
 def components_for(n_groups: int) -> int:
@@ -58,8 +67,7 @@ def split_tissue(
     values: np.ndarray, blocks: np.ndarray, neighbors: sparse.csr_array, n_jobs: int | None
 ) -> Halves:
     """Split centred values by their rows' `blocks`, with the smoothing that replicates best."""
-    # A few bright cells would decide a sparse gene's covariances.
-    values = _standardized(np.arcsinh(2 * _standardized(values))).astype(np.float32)
+    values = _standardized(np.arcsinh(_DAMPING * _standardized(values))).astype(np.float32)
     links = neighbors.tocoo()
     inside = links.data * (blocks[links.row] == blocks[links.col])
     within = sparse.csr_array((inside, (links.row, links.col)), links.shape)
@@ -77,10 +85,10 @@ def split_tissue(
         for _ in range(passes):
             smoothed = smoothed + np.float32(weight) * (within @ smoothed)
         smoothed = _standardized(smoothed)
-        trials.append((smoothed, components_in(smoothed, masks[-_TRIAL_HALVES:])))
-    best, tried = max(trials, key=lambda trial: _agreement(trial[1]))
+        trials.append((smoothed, components_in(smoothed, masks[-_TRIAL_HALVES:]), passes))
+    best, tried, passes = max(trials, key=lambda trial: _agreement(trial[1]))
     whole, *parts = components_in(best, [np.ones(len(values), bool), *masks[:-_TRIAL_HALVES]])
-    return Halves(whole, parts + tried)
+    return Halves(whole, parts + tried, passes)
 
 
 def _standardized(values: np.ndarray) -> np.ndarray:
@@ -94,32 +102,30 @@ def _components(
     gram = np.dot(part.T, part)
     gram /= np.float32(max(len(part), 1))
     if q <= _MOST_EXACT:
-        basis = np.eye(q, dtype=np.float32)
+        basis, steps = np.eye(q, dtype=np.float32), 0
     else:
         # Starting from the whole tissue's components would lend its noise to both halves.
         basis = np.random.default_rng(0).standard_normal((q, _COMPONENTS + 8), np.float32)
-        for _ in range(_POWER_STEPS):
-            basis = np.linalg.qr(np.dot(gram, basis))[0]
-    spectrum, vectors = np.linalg.eigh(np.dot(basis.T, np.dot(gram, basis)).astype(np.float64))
-    directions = (basis @ vectors)[:, ::-1][:, :_COMPONENTS]
+        steps = _POWER_STEPS
+    spectrum, directions = leading_eigenpairs(partial(np.dot, gram), basis, steps)
+    directions = directions[:, :_COMPONENTS]
     scores = np.dot(values, directions.astype(np.float32)) * rows[:, None]
     scores /= np.maximum(np.linalg.norm(scores, axis=0), 1e-30)
     # With few genes all components count, against a last one of nothing.
-    spectrum = np.r_[spectrum[::-1][:_COMPONENTS], np.zeros(int(q <= _COMPONENTS))]
+    spectrum = np.r_[spectrum[:_COMPONENTS], np.zeros(int(q <= _COMPONENTS))]
     return Components(spectrum, directions, np.dot(scores.T, neighbors @ scores).astype(np.float64))
 
 
 def _agreement(parts: list[Components]) -> float:
     """Return the mean correlation, between complementary halves, of the genes' similarities."""
     loadings = [part.loadings(_FEWEST_COMPONENTS) for part in parts]
-    units = [own / np.maximum(np.linalg.norm(own, axis=1), 1e-30)[:, None] for own in loadings]
+    units = [rows / np.maximum(np.linalg.norm(rows, axis=1), 1e-30)[:, None] for rows in loadings]
 
     def product(a: np.ndarray, b: np.ndarray) -> float:
-        return float(np.sum((a.T @ b) ** 2) - len(a))  # without each gene's likeness to itself
+        return float(np.sum((a.T @ b) ** 2) - len(a))  # without each gene's similarity to itself
 
-    pairs = zip(units[::2], units[1::2], strict=True)
-    return float(
-        np.mean(
-            [product(a, b) / (abs(product(a, a) * product(b, b)) ** 0.5 or 1) for a, b in pairs]
-        )
-    )
+    correlations = [
+        product(a, b) / (abs(product(a, a) * product(b, b)) ** 0.5 or 1)
+        for a, b in zip(units[::2], units[1::2], strict=True)
+    ]
+    return float(np.mean(correlations))

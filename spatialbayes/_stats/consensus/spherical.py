@@ -17,8 +17,8 @@ def spherical_kmeans(
     units = np.ascontiguousarray(rows.T)  # cosines run along the vectors, and sums along the axes
     uniforms = np.random.default_rng(seed).random((n_starts, count))
 
-    def start(own: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        return _lloyd(units, rows, lengths, own, axial)
+    def start(draws: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        return _lloyd(units, rows, lengths, draws, axial)
 
     fits = map(start, uniforms) if n_jobs == 1 else run_tasks(start, list(uniforms), n_jobs=n_jobs)
     return max(fits, key=lambda fit: fit[0])[1:]
@@ -65,9 +65,9 @@ def _lloyd(
     for _ in range(_STEPS):
         sums = 1e-9 * centers
         for i in range(n):
-            own, weight = labels[i], weights[i] * (best[i] if axial else 1.0)
+            nearest, weight = labels[i], weights[i] * (best[i] if axial else 1.0)
             for axis in range(dimensions):
-                sums[own, axis] += weight * rows[i, axis]
+                sums[nearest, axis] += weight * rows[i, axis]
         for label in range(count):
             length = np.sqrt(np.sum(sums[label] ** 2)) + 1e-300
             for axis in range(dimensions):

@@ -24,6 +24,9 @@ from ...vecchia.conjugate.posterior import PRIOR_SHAPE
 _LOCATIONS_PER_GENE = 5
 #: False edges fade at twice the share of locations at which the model collapses, so this is safe.
 _MARGIN = 3
+#: The chosen genes may hold this share of the total counts. Beyond it the other genes' total is
+#: used, if its median reaches the second number.
+_LARGEST_SHARE, _LEAST_OTHER_COUNTS = 0.1, 20
 _TEMPERED = "tempered total"
 
 
@@ -35,9 +38,13 @@ def is_published_input(adata: AnnData, layer: str | None, params: Params) -> boo
     if (params["transform"], params["count_transform"]) != ("auto", "log"):
         return False
     undone = find_counts(adata, layer).normalization
-    if found := undone is not None and undone.link.name == "log" and undone.pseudocount_steps > 0:
+    if (
+        is_published := undone is not None
+        and undone.link.name == "log"
+        and undone.pseudocount_steps > 0
+    ):
         info("the values have the published normalisation, and are used as they are")
-    return found
+    return is_published
 
 
 def common_genes(expression: Expression, least: float | Literal["auto"], count: int) -> np.ndarray:
@@ -48,9 +55,8 @@ def common_genes(expression: Expression, least: float | Literal["auto"], count: 
     freedom, the model collapses onto them if it is detected in under 1/(count + degrees) of them.
     """
     share = _MARGIN / (count + 2 * PRIOR_SHAPE) if least == "auto" else least
-    return expression.matrix.gene_nonzeros[: expression.matrix.n_vars] >= share * len(
-        expression.locations
-    )
+    detected = expression.matrix.gene_nonzeros[: expression.matrix.n_vars]
+    return detected >= share * len(expression.locations)
 
 
 def without_rare(
@@ -82,20 +88,22 @@ def without_closure(expression: Expression, genes: np.ndarray) -> Expression:
         return expression
     others = depth.reference.copy()
     others[genes] = False
-    if totals[others].sum() >= 0.9 * totals[depth.reference].sum():
+    if totals[others].sum() >= (1 - _LARGEST_SHARE) * totals[depth.reference].sum():
         return expression
     values = expression.matrix.location_totals(others)
-    if np.median(values[expression.locations.rows]) >= 20:
+    if np.median(values[expression.locations.rows]) >= _LEAST_OTHER_COUNTS:
+        info("the chosen genes hold much of the total counts, so the others give the size factors")
         return replace(expression, depth=Depth(values + 0.5, "other genes", others))
     # Totals to the power 1 would leave a negative link between all genes, and to the power 0 the
     # positive one of depth. They cancel at 1 − √(the share of the totals' variance that is noise).
-    own, shares = depth.values[expression.locations.rows], totals / totals[depth.reference].sum()
+    sizes, shares = depth.values[expression.locations.rows], totals / totals[depth.reference].sum()
     noise = 0.0
-    for span in gene_blocks(len(own), len(genes)):
-        block = expression.matrix.block(genes[span], expression.targets, len(own))
-        noise += (block / own[:, None]).var(axis=0).sum()
+    for span in gene_blocks(len(sizes), len(genes)):
+        block = expression.matrix.block(genes[span], expression.targets, len(sizes))
+        noise += (block / sizes[:, None]).var(axis=0).sum()
     noise /= max(1 - np.sum(shares[genes] ** 2), 0.1)
-    power = 1 - np.sqrt(min(1, noise / max(np.log(own).var(), 1e-12)))
+    power = 1 - np.sqrt(min(1, noise / max(np.log(sizes).var(), 1e-12)))
+    info(f"the chosen genes hold most counts, so size factors are totals to the power {power:.2f}")
     return replace(expression, depth=Depth(depth.values**power, _TEMPERED))
 
 

@@ -72,8 +72,11 @@ def joint_slots(
 
     def describe(section: slice) -> tuple[np.ndarray, np.ndarray]:
         neighbors = np.maximum(graph.neighbors[section] - section.start, -1)
-        own = NeighborGraph(graph.order[section] - section.start, neighbors)
-        factor, rows = Factor(own, fit.factor.weights[section], n_jobs), locations.rows[section]
+        section_graph = NeighborGraph(graph.order[section] - section.start, neighbors)
+        factor, rows = (
+            Factor(section_graph, fit.factor.weights[section], n_jobs),
+            locations.rows[section],
+        )
         variances[rows] = cell_variances(factor, params["rng"])
         spectrum, embedding[rows] = spectral_embedding(factor, variances[rows])
         sums[section] = correlated_profiles(factor, variances[rows], scaled[section])

@@ -1,5 +1,7 @@
 """From an AnnData to the joint covariance's slots."""
 
+from typing import cast
+
 import numpy as np
 from anndata import AnnData
 
@@ -10,9 +12,11 @@ from ..._data.results.write import Slots
 from ..._data.study.read import read_study
 from ..._runtime.limits import check_limits
 from ..._runtime.memory import check_memory
+from ..._runtime.messages import info
 from ...models.joint_covariance import Method, Settings, fit_joint
 from ..arguments import schedule_of
 from ..gene_selection import choose_genes
+from ..resumed_chains import resumed_method
 from .inputs import (
     common_genes,
     is_published_input,
@@ -51,33 +55,23 @@ def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
         "Choose fewer `genes`, lower `n_neighbors`, or take a part of the tissue.",
     )
     graph, ranks = location_graph(adata, expression, params["n_neighbors"], n_jobs)
-    method, is_format_1 = _resumed(params["method"], call)
+    method, format_1 = resumed_method(params["method"], "fast", call)
     sizes = None
     if params["size_factors"] is None and expression.transform != "log":
         expression = without_closure(expression, genes)
-        sizes = None if is_format_1 else size_terms(expression)
+        sizes = None if format_1 else size_terms(expression)
     names = adata.var_names[genes]
     values = joint_values(expression, genes, names, center=params["center"], n_jobs=n_jobs)
-    settings = Settings(params["shrink"], params["equalize"], method)
+    settings = Settings(params["shrink"], params["equalize"], cast(Method, method))
     values, coords = values[graph.order], locations.coords[graph.order]
     sizes = None if sizes is None else sizes[graph.order]
     fit = fit_joint(
         values, coords, sizes, locations.sections, graph, ranks, settings, schedule, call
     )
+    if settings.equalize:
+        outcome = "differ, so they were" if fit.was_equalized else "are alike, so they were not"
+        info(f"in their spatial autocorrelation the genes {outcome} equalised")
     values = values[np.argsort(graph.order)]
     params = params | expression.params | {"equalize": fit.was_equalized, "method": method}
+    params["guesses"] = {**expression.guesses, **format_1} or None
     return joint_slots(adata, key, params, expression, genes, values, fit, n_jobs)
-
-
-def _resumed(method: Method | None, call: Call) -> tuple[Method, bool]:
-    """Go on with the chains that a checkpoint holds, and say whether they are of format 1."""
-    checkpoint = call.checkpoint
-    if checkpoint and method != "fast":
-        # Those of format 1 name no method, and must keep the values that they began with.
-        if checkpoint.goes_on_with():
-            return "mcmc", True
-        if checkpoint.goes_on_with("mcmc"):
-            method = "mcmc"
-    method = method or "fast"
-    call.depend_on(method)
-    return method, False

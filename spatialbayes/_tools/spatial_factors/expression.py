@@ -50,9 +50,9 @@ def expression_at(
     gains = _factor_variances(stored, locations)[:, None] * np.mean(loadings**2, axis=0)
     columns = np.empty((3, len(genes), len(points)))
     for code in np.unique(codes):
-        own, wanted = locations.codes == code, np.flatnonzero(codes == code)
+        inside, wanted = locations.codes == code, np.flatnonzero(codes == code)
         ranges = np.asarray(stored.result["ranges"])
-        kriging = Kriging(locations.coords[own], ranges, stored.factors, locations.rows[own])
+        kriging = Kriging(locations.coords[inside], ranges, stored.factors, locations.rows[inside])
         for span in spans(len(wanted), _POSITIONS_AT_ONCE):
             factors, left = kriging(points[wanted[span]])
             mean, _, upper = interval(factors @ loadings, level)
@@ -130,9 +130,9 @@ def _add_noise(
             # Residuals from the fit are smaller than the noise, by FΛ's posterior variance.
             variances += np.einsum("dik,dk->di", sample, stored.loadings[:, :, gene]).var(0).mean()
         else:  # format 1
-            own = table.iloc[gene]
-            unexplained = max(1 - own["spatial_fraction"] - own["nonspatial_fraction"], 0.01)
-            noise = own["noise_variance"] * (1 + own["nonspatial_fraction"] / unexplained)
+            row = table.iloc[gene]
+            unexplained = max(1 - row["spatial_fraction"] - row["nonspatial_fraction"], 0.01)
+            noise = row["noise_variance"] * (1 + row["nonspatial_fraction"] / unexplained)
             quantiles = normal_quantiles(np.sqrt(noise))
         mean += intercepts[index, codes]
         half = predictive_half_widths(quantiles, np.sqrt(variances), level)

@@ -48,7 +48,7 @@ def fold_change_response(expression: Expression, genes: np.ndarray, n_jobs: int 
 
 
 def with_exposure(problem: LatentFieldData, amplitude: np.ndarray) -> LatentFieldData:
-    """Let the sections' intercepts grow with depth, as the residuals of a batch effect do.
+    """Let the sections' intercepts grow with total counts, as the residuals of a batch do.
 
     Otherwise each section's pattern of depth would take a factor of its own.
     """

@@ -134,7 +134,7 @@ class StoredFactors:
     """Joint posterior draws, whose product is the spatial part of the normalised expression."""
 
     result: dict[str, Any]
-    #: (draws, locations, factors) and (draws, factors, genes).
+    #: (n_draws, n_locations, n_factors) and (n_draws, n_factors, n_genes).
     factors: np.ndarray
     loadings: np.ndarray
     genes: pd.Index

@@ -1,7 +1,7 @@
 """The method, the genes and the treatment of sections, and then the fit."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from anndata import AnnData
@@ -23,6 +23,7 @@ from ...models.spatial_factors import (
 )
 from ..arguments import schedule_of
 from ..gene_selection import choose_genes, genes_between_sections
+from ..resumed_chains import resumed_method
 from .fold_changes import fold_change_response, with_exposure
 from .results import Fitted, factor_slots
 
@@ -47,9 +48,11 @@ def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
     n_draws, n_factors = schedule.n_draws * schedule.n_chains, settings.n_factors or 1
     job = f"Keeping {n_draws:,} draws of the factors"
     check_memory(_BYTES_PER_DRAW * n_draws * n_factors, job, "Lower `n_draws` or `n_chains`.")
-    method, settings = _resumed(params["method"], settings, call)
+    method, format_1 = resumed_method(params["method"], "variational", call)
+    if format_1:  # those chains are of the paper's sampler, whatever the preset
+        settings = replace(settings, as_published=True)
     treatment = params["section_means"] or ("batch" if _defines_intercepts(settings) else "auto")
-    several, guesses = len(expression.locations.sections) > 1, dict(expression.guesses)
+    several, guesses = len(expression.locations.sections) > 1, {**expression.guesses, **format_1}
 
     response = fold_change_response(expression, genes, n_jobs)
     if not (several and treatment == "tissue"):
@@ -71,9 +74,9 @@ def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
     model = build_model(problem, settings, start, schedule.seed, n_jobs)
     batch_scales = None
     if several and treatment == "auto":
-        own = np.sqrt(problem.least_squares[1])
-        batch_scales = own if response.by_gene is None else response.by_gene
-    fit = fit_factors(model, settings, method, schedule, batch_scales, call)
+        gene_sds = np.sqrt(problem.least_squares[1])
+        batch_scales = gene_sds if response.by_gene is None else response.by_gene
+    fit = fit_factors(model, settings, cast(Method, method), schedule, batch_scales, call)
     del model, start
     info(f"{len(fit.ranges)} spatial and {fit.n_nonspatial} other factors of {len(genes)} genes")
     if fit.sections:
@@ -122,20 +125,6 @@ def _chosen(settings: Settings) -> Params:
     }
 
 
-def _resumed(method: Method | None, settings: Settings, call: Call) -> tuple[Method, Settings]:
-    """Go on with the chains that a checkpoint holds, unless another method was asked for."""
-    checkpoint = call.checkpoint
-    if checkpoint and method != "variational":
-        # Those of format 1 name no method, and are of the paper's sampler whatever the preset.
-        if checkpoint.goes_on_with():
-            return "mcmc", replace(settings, as_published=True)
-        if checkpoint.goes_on_with("mcmc"):
-            method = "mcmc"
-    method = method or "variational"
-    call.depend_on(method)
-    return method, settings
-
-
 def _defines_intercepts(settings: Settings) -> bool:
-    """Say whether the paper, a prior or plain Gibbs defines them, so that they are left alone."""
+    """Say whether the published preset, a prior or plain Gibbs defines them, so they must stay."""
     return bool(settings.as_published or settings.coefficient_prior or not settings.project)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._runtime.threads import run_tasks
 from ..._stats.kmeans import kmeans
+from ..._stats.labels import largest_first
 from ...vecchia import Kernel
 from ...vecchia.geometry.binning import equal_groups
 from ...vecchia.geometry.coordinates import extent, geometric_grid
@@ -43,9 +44,9 @@ class Settings(NamedTuple):
 class Patterns:
     """The fit, with the most popular pattern first and none that no gene prefers."""
 
-    #: (locations, patterns), in standard deviations of an average member.
+    #: (n_locations, n_patterns), in standard deviations of an average member.
     means: np.ndarray
-    #: (genes, patterns).
+    #: (n_genes, n_patterns).
     memberships: np.ndarray
     correlations: np.ndarray
     length_scale: float
@@ -115,8 +116,8 @@ def _search(
 
     def best_scale(state: State) -> tuple[int, State]:
         refit = partial(_iterate, settings, state=state, most=10)
-        found = run_tasks(refit, spaces, n_jobs=n_jobs)
-        return max(enumerate(found), key=lambda pair: pair[1].elbo)
+        states = run_tasks(refit, spaces, n_jobs=n_jobs)
+        return max(enumerate(states), key=lambda pair: pair[1].elbo)
 
     def fit(count: int) -> State:
         return _best_start(spaces[index], count, settings, seed, n_jobs)
@@ -152,8 +153,7 @@ def fit_patterns(
     state = refit(state, scale, int(np.clip(_FINAL_WORK // len(problem.observed), 2, 15)))
     assert state.patterns is not None
     grouped = state.memberships[state.memberships.any(axis=1)]
-    sizes = np.bincount(grouped.argmax(axis=1), minlength=grouped.shape[1])
-    kept = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    kept = largest_first(grouped.argmax(axis=1))
     memberships, means = state.memberships[:, kept], state.patterns.means[:, kept]
     norms = np.sqrt(problem.n_observed * (problem.observed @ means.astype(float) ** 2) + 1e-300)
     return Patterns(

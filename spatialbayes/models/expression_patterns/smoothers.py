@@ -23,7 +23,7 @@ class Smoothed(NamedTuple):
     #: E‖μ‖² over the locations with data, and log|I + precision·K|.
     second_moments: np.ndarray
     log_determinants: np.ndarray
-    #: (genes, patterns): the genes' inner products with the means.
+    #: (n_genes, n_patterns): the genes' inner products with the means.
     products: np.ndarray
 
 
@@ -94,7 +94,7 @@ class Sparse:
             return factors, -2 * np.log(shrinkage).sum(axis=0)
 
         both = run_tasks(factorize, (1 / _STEP, _STEP), n_jobs=self.n_jobs)
-        factors, determinants = both[1][0], [found[1] for found in both]
+        factors, determinants = both[1][0], [pair[1] for pair in both]
         information = problem.residuals_times(coefficients, weights / sds)
         means = self.prior.draw(information, np.diag(precisions), problem.observed, factors, None)
         observed_means = means * problem.observed[:, None]

@@ -51,13 +51,13 @@ def _exact(factor: Factor) -> np.ndarray:
 
 
 def _estimated(factor: Factor, rng: np.random.Generator) -> np.ndarray:
-    n, own = len(factor.weights), 1 / factor.weights[:, -1:]
+    n, innovation_sds = len(factor.weights), 1 / factor.weights[:, -1:]
     # One from each stretch of the order, which follows a space-filling curve.
     references = ((np.arange(_REFERENCES) + rng.random(_REFERENCES)) * n / _REFERENCES).astype(int)
-    covariance, variance = _columns(factor, references), own[:, 0] ** 2
+    covariance, variance = _columns(factor, references), innovation_sds[:, 0] ** 2
     for _ in range(_DRAWS // _COLUMNS):
         draws = factor.sample(_COLUMNS, rng=rng)
         # The innovation's variance is known, so only the neighbours' part is simulated.
-        variance += np.sum((draws - own * factor.whiten(draws)) ** 2, axis=1) / _DRAWS
+        variance += np.sum((draws - innovation_sds * factor.whiten(draws)) ** 2, axis=1) / _DRAWS
     covariance /= np.sqrt(covariance[np.arange(_REFERENCES), references])[:, None]
     return np.median(covariance, axis=0, overwrite_input=True) / np.sqrt(variance)

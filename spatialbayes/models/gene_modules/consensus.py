@@ -28,4 +28,4 @@ def consensus_grouping(halves: Halves, count: int | None, n_jobs: int | None) ->
 def modules_of(genes: Genes, labels: np.ndarray, n_jobs: int | None) -> list[Module]:
     """Fit the covariance of each label's genes; -1 is no label."""
     members = [labels == label for label in range(labels.max() + 1)]
-    return run_tasks(lambda own: fit_module(genes, own, None, final=True), members, n_jobs=n_jobs)
+    return run_tasks(lambda mask: fit_module(genes, mask, None, final=True), members, n_jobs=n_jobs)

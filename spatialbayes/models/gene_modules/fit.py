@@ -13,6 +13,7 @@ from ..._runtime.threads import run_tasks, spans
 from ...vecchia.conjugate.rank_one import MovingPosterior
 from .initialize import first_labels, split_labels
 from .m_step import Genes, Module, fit_module
+from .ranges import FEWEST_GENES, MOST_MODULES
 
 #: A start ends after this many iterations without a better posterior, or once at most this share
 #: of the genes moves.
@@ -20,8 +21,6 @@ _PATIENCE, _SETTLED = 3, 0.01
 #: The starts with which each number of modules is tried; the best number gets the rest.
 _SEARCH_STARTS = 2
 _GREEDY_SWEEPS = 5
-#: When the number of modules is chosen, it is at most this, and each has at least so many genes.
-MOST_MODULES, _FEWEST_GENES = 8, 5
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class Mixture:
     """The best fit, with the largest module first."""
 
     modules: list[Module]
-    #: (genes, modules): each gene's membership, given all other genes'.
+    #: (n_genes, n_modules): each gene's membership, given all other genes'.
     probabilities: np.ndarray
     #: The penalised log posterior for each number of modules that was tried.
     scores: dict[int, float]
@@ -65,16 +64,20 @@ def sweep(
     biases += 0 if rng is None else rng.gumbel(size=biases.shape)
     densities = np.empty((LANES, len(modules)))
 
-    def update(block: np.ndarray, own: np.ndarray, column: int, change: tuple[int, float]) -> None:
+    def update(
+        block: np.ndarray, positions: np.ndarray, column: int, change: tuple[int, float]
+    ) -> None:
         k, sign = change
         if sign:
             moving[k].move(block[:, column], sign)
-        densities[:, k] = moving[k].log_predictive(block, labels[own] == k)
+        densities[:, k] = moving[k].log_predictive(block, labels[positions] == k)
 
     for span in spans(len(active), LANES):
         # A whole vector of genes is predicted at once, and again by the modules that a move alters.
-        own = np.resize(active[span], LANES)
-        refresh = partial(update, as_block(genes.block.take(own, axis=1), np.float64), own)
+        positions = np.resize(active[span], LANES)
+        refresh = partial(
+            update, as_block(genes.block.take(positions, axis=1), np.float64), positions
+        )
         run_tasks(partial(refresh, 0), [(k, 0.0) for k in range(len(modules))], n_jobs=n_jobs)
         for column, gene in enumerate(active[span]):
             old, labels[gene] = labels[gene], np.argmax(densities[column] + biases[gene])
@@ -105,7 +108,8 @@ def log_weights(genes: Genes, modules: list[Module], n_jobs: int | None) -> np.n
     def predict(span: slice) -> list[np.ndarray]:
         block = as_block(genes.block[:, span], np.float64)
         return [
-            one.log_predictive(block, own[span]) for one, own in zip(fixed, inside, strict=True)
+            one.log_predictive(block, members[span])
+            for one, members in zip(fixed, inside, strict=True)
         ]
 
     densities = np.hstack(run_tasks(predict, spans(inside.shape[1], LANES), n_jobs=n_jobs))
@@ -142,8 +146,8 @@ def _best_of_starts(
             labels = first_labels(genes, count, index, rng)
         _, firsts, inverse = np.unique(labels, return_index=True, return_inverse=True)
         starts[firsts[inverse].tobytes()] = labels, rng  # the same partition is run only once
-    found = em_job.map(list(starts.values()), label=f"Fitting {count} modules")
-    return max(found, key=lambda modules: (len(modules), score(genes, modules)))
+    fits = em_job.map(list(starts.values()), label=f"Fitting {count} modules")
+    return max(fits, key=lambda modules: (len(modules), score(genes, modules)))
 
 
 def _polished(genes: Genes, modules: list[Module], n_jobs: int | None) -> list[Module]:
@@ -177,15 +181,14 @@ def fit_modules(
 
     def better(modules: list[Module], least: int) -> bool:
         sizes = [module.members.sum() for module in modules]
-        sound = len(sizes) >= least and min(sizes) >= _FEWEST_GENES
+        sound = len(sizes) >= least and min(sizes) >= FEWEST_GENES
         return bool(sound and score(genes, modules) > score(genes, best))
 
     best = fit(count or 1, range(n_starts), [])
     scores = {count or 1: score(genes, best)}
-    for size in () if count else range(2, min(MOST_MODULES, genes.count // _FEWEST_GENES) + 1):
-        modules = fit(
-            size, range(min(n_starts, _SEARCH_STARTS) if genes.sample else n_starts), best
-        )
+    for size in () if count else range(2, min(MOST_MODULES, genes.count // FEWEST_GENES) + 1):
+        starts = range(min(n_starts, _SEARCH_STARTS) if genes.sample else n_starts)
+        modules = fit(size, starts, best)
         scores[size] = score(genes, modules)
         if not better(modules, size):
             break

@@ -53,8 +53,11 @@ def _by_covariance(
     def log_likelihoods(weights: np.ndarray) -> np.ndarray:
         pooled = squares @ weights / weights.sum(axis=0)
         best = sample.profile(pooled, determinants).argmax(axis=0)
-        own = pooled[best, np.arange(len(best)), None]
-        return (sample.profile(own, determinants[best]) - terms / 2 * (squares[best] / own - 1)).T
+        best_squares = pooled[best, np.arange(len(best)), None]
+        return (
+            sample.profile(best_squares, determinants[best])
+            - terms / 2 * (squares[best] / best_squares - 1)
+        ).T
 
     ceiling, scores = sample.profile(squares, determinants).max(axis=0), np.empty((n_genes, 0))
     for _ in range(count):

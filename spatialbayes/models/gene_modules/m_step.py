@@ -42,7 +42,11 @@ class Settings(NamedTuple):
 
 @dataclass(frozen=True)
 class Genes:
-    """The values in conditioning order, and all that the modules share."""
+    """The values in conditioning order, and all that the modules share.
+
+    `block` is (n_locations, n_genes) with padding, `coords` (n_locations, n_axes), and a module's
+    `members` a mask of (n_genes,).
+    """
 
     block: np.ndarray
     count: int

@@ -7,13 +7,15 @@ from .stationary import Sample
 
 #: Independent genes' largest eigenvalue stays below this multiple of the Marchenko–Pastur edge.
 _SHARED = 1.5
-#: A further module must gain this log likelihood for each gene, and hold so many.
-_COST, _FEWEST_GENES, _MOST_MODULES = 0.5, 5, 8
+#: A further module must gain this log likelihood for each gene.
+_COST = 0.5
+#: When the number of modules is chosen, it is at most this, and each has at least so many genes.
+MOST_MODULES, FEWEST_GENES = 8, 5
 
 
 def share_patterns(sample: Sample) -> bool:
     """Test whether genes are still correlated once each is whitened by its own best covariance."""
-    innovations = sample.own_innovations()
+    innovations = sample.innovations()
     # Ranks of a kind: a location where all genes vary much, or one bright cell, is no pattern.
     signs = np.sign(innovations - np.median(innovations, axis=0))
     signs -= signs.mean(axis=0)
@@ -32,8 +34,8 @@ def range_probabilities(sample: Sample, count: int | None) -> np.ndarray:
         return int(totals.argmax())
 
     chosen: list[int] = []
-    found, score = np.ones((each.shape[1], 1)), -np.inf
-    for size in range(1, min(count or _MOST_MODULES, len(each)) + 1):
+    probabilities, score = np.ones((each.shape[1], 1)), -np.inf
+    for size in range(1, min(count or MOST_MODULES, len(each)) + 1):
         chosen.append(best_addition(chosen))
         for _ in range(3 * size):  # each kernel in turn makes way for a better one
             chosen = [*chosen[1:], best_addition(chosen[1:])]
@@ -42,8 +44,8 @@ def range_probabilities(sample: Sample, count: int | None) -> np.ndarray:
             weights = each[chosen].T + np.log(shares + 1e-300)
             shares = softmax(weights, axis=1).mean(axis=0)
         before, score = score, logsumexp(weights, axis=1).mean()
-        too_small = size > 1 and shares.min() * len(weights) < _FEWEST_GENES
+        too_small = size > 1 and shares.min() * len(weights) < FEWEST_GENES
         if count is None and (score < before + _COST or too_small):
             break
-        found = softmax(weights, axis=1)
-    return found
+        probabilities = softmax(weights, axis=1)
+    return probabilities

@@ -37,10 +37,10 @@ class Sample:
 
     coords: np.ndarray
     neighbors: np.ndarray
-    #: (locations, neighbours + 1, genes): the values that each location's innovation is made of.
+    #: (n_locations, n_neighbors + 1, n_genes): the values that make each location's innovation.
     values: np.ndarray
     kernels: list[Kernel]
-    #: (kernels, signals, genes) and (kernels, signals).
+    #: (n_kernels, n_signals, n_genes) and (n_kernels, n_signals).
     squares: np.ndarray
     log_determinants: np.ndarray
 
@@ -54,7 +54,7 @@ class Sample:
         """Return the log likelihood at the best nugget, up to a constant."""
         return -(len(self.neighbors) * np.log(squares + 1e-300) + log_determinants) / 2
 
-    def own_innovations(self) -> np.ndarray:
+    def innovations(self) -> np.ndarray:
         """Return the sampled locations' values, whitened by each gene's best point of the grid.
 
         Genes with next to no noise are left out: the grid is too coarse to whiten them.
@@ -63,22 +63,24 @@ class Sample:
         kernels, signals = np.divmod(fits.reshape(-1, fits.shape[2]).argmax(axis=0), fits.shape[1])
         innovations = np.empty((len(self.values), len(kernels)))
         for kernel in np.unique(kernels):
-            weights, own = self.weights(self.kernels[kernel], _LOG_SIGNALS)[0], kernels == kernel
-            innovations[:, own] = np.sum(weights[..., signals[own]] * self.values[..., own], axis=1)
+            weights, genes = self.weights(self.kernels[kernel], _LOG_SIGNALS)[0], kernels == kernel
+            innovations[:, genes] = np.sum(
+                weights[..., signals[genes]] * self.values[..., genes], axis=1
+            )
         return innovations[:, _LOG_SIGNALS[signals] < _NOISELESS]
 
     def best_covariance(self, members: np.ndarray, *, thorough: bool) -> Stationary:
         """Maximise some genes' likelihood from the grid's best, or if `thorough` each shape's."""
         # The genes' mean square matters alone, so each trial costs no more than for one gene.
-        own = (self.values[rows][:, :, members] for rows in spans(len(self.values), _CHUNK))
-        grams = np.concatenate([part @ part.mT for part in own]) / members.sum()
+        parts = (self.values[rows][:, :, members] for rows in spans(len(self.values), _CHUNK))
+        grams = np.concatenate([part @ part.mT for part in parts]) / members.sum()
         coarse = self.profile(self.squares @ members, self.log_determinants)
         starts: dict[str, tuple[Kernel, float]] = {}
         for k in np.argsort(-coarse.max(axis=1))[: None if thorough else 1]:
             kernel = self.kernels[k]
             starts.setdefault(kernel.name, (kernel, _LOG_SIGNALS[coarse[k].argmax()]))
-        found = [self._refined(*start, grams) for start in starts.values()]
-        return max(found, key=lambda pair: pair[0])[1]
+        optima = [self._refined(*start, grams) for start in starts.values()]
+        return max(optima, key=lambda pair: pair[0])[1]
 
     def _refined(
         self, start: Kernel, log_signal: float, grams: np.ndarray

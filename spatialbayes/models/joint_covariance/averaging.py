@@ -40,17 +40,17 @@ def average_until_settled(
     """Return the posterior, each chain's sweeps, and whether the answer stopped moving."""
     q, degrees = sampler.n_genes, sampler.degrees + len(sampler.values)
     # A pair's block is Wishart in the precision, and inverse Wishart with fewer degrees in Λ.
-    freedom = np.array([degrees - q + 2, degrees])[:, None, None]
+    df = np.array([degrees - q + 2, degrees])[:, None, None]
     rngs = [np.random.default_rng([seed, chain]) for chain in range(_CHAINS)]
     states = [sampler.initial] * _CHAINS
     before, sweeps, moved = None, 0, np.inf
     with progress_bar(len(_ROUNDS), "Averaging") as bar:
         for length in _ROUNDS:
-            advance = partial(_advance, sampler, freedom, length)
+            advance = partial(_advance, sampler, df, length)
             rounds = run_tasks(advance, list(zip(states, rngs, strict=True)), n_jobs=n_jobs)
-            states, sweeps = [own.state for own in rounds], sweeps + length
-            means, z, squares = np.mean([own.moments for own in rounds], axis=0)
-            sds = np.sqrt(np.maximum(squares - z**2, 0) + 1 / np.maximum(freedom - 2, 1))
+            states, sweeps = [part.state for part in rounds], sweeps + length
+            means, z, squares = np.mean([part.moments for part in rounds], axis=0)
+            sds = np.sqrt(np.maximum(squares - z**2, 0) + 1 / np.maximum(df - 2, 1))
             if before is not None:
                 moved = np.linalg.norm((z - before) / sds, axis=(1, 2)).max() / (q * q - q) ** 0.5
             if moved < _TOLERANCE and sweeps * q >= _LEAST_WORK:
@@ -59,8 +59,8 @@ def average_until_settled(
             bar.update()
     draw = partial(_draws, sampler)
     drawn = run_tasks(draw, list(zip(rounds, rngs, strict=True)), n_jobs=n_jobs)
-    traces = {name: np.array([own[name] for own in drawn]) for name in drawn[0]}
-    factor = np.mean([own.factor for own in rounds], axis=0)
+    traces = {name: np.array([part[name] for part in drawn]) for name in drawn[0]}
+    factor = np.mean([part.factor for part in rounds], axis=0)
     summaries = {"correlations": means, "fisher_z": z, "factor": factor}
     return (
         Posterior(traces, summaries, {"fisher_z": sds}, {}),
@@ -71,7 +71,7 @@ def average_until_settled(
 
 def _advance(
     sampler: JointSampler,
-    freedom: np.ndarray,
+    df: np.ndarray,
     length: int,
     chain: tuple[State, np.random.Generator],
 ) -> _Round:
@@ -81,8 +81,8 @@ def _advance(
         state, root = sampler.sweep(state, rng, state.tuned < _TUNING)
         both = correlations_of(root)
         # The first-order biases of a correlation and of its z, with these degrees of freedom.
-        z = np.arctanh(both * (1 - 1e-12)) + both / (2 * freedom)
-        moments += both * (1 - (1 - both**2) / (2 * freedom)), z, z**2
+        z = np.arctanh(both * (1 - 1e-12)) + both / (2 * df)
+        moments += both * (1 - (1 - both**2) / (2 * df)), z, z**2
         factor += state.scaled_weights
         if sweep % -(-length // _MOST_ROOTS) == 0:
             laws.append((root, state.log_theta))

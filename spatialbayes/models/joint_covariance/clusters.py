@@ -28,8 +28,8 @@ def elbow(curve: np.ndarray) -> int:
 def _best_centers(points: np.ndarray, count: int, seed: int) -> np.ndarray:
     sample = points[:: -(-len(points) // _MOST_POINTS)]
     starts = (np.random.default_rng([seed, start]) for start in range(_STARTS))
-    found = [kmeans(sample, min(count, len(sample)), rng, 50)[0] for rng in starts]
-    return min(found, key=lambda centers: _share_within(sample, centers))
+    candidates = [kmeans(sample, min(count, len(sample)), rng, 50)[0] for rng in starts]
+    return min(candidates, key=lambda centers: _share_within(sample, centers))
 
 
 def _share_within(points: np.ndarray, centers: np.ndarray) -> float:
@@ -44,11 +44,13 @@ def _choose_centers(
     """Return each part's centres, and the share of its variance within 1, 2, … clusters."""
     most = max(_MOST_CLUSTERS, n_clusters or 0)
     tasks = [(part, count) for part in parts for count in range(1, most + 1)]
-    found = run_tasks(lambda task: _best_centers(*task, seed), tasks, n_jobs=n_jobs)
-    shares = [_share_within(task[0], own) for task, own in zip(tasks, found, strict=True)]
+    solutions = run_tasks(lambda task: _best_centers(*task, seed), tasks, n_jobs=n_jobs)
+    shares = [
+        _share_within(task[0], centers) for task, centers in zip(tasks, solutions, strict=True)
+    ]
     within = np.reshape(shares, (len(parts), most))
     n_clusters = n_clusters or max(2, elbow(within.mean(axis=0)) + 1)
-    return found[n_clusters - 1 :: most], within
+    return solutions[n_clusters - 1 :: most], within
 
 
 def cluster_profiles(
@@ -73,6 +75,7 @@ def cluster_sections(
     """Cluster each section, and number its clusters like the most similar ones of the largest.
 
     `profiles` holds, for each section, the genes' covariance with each eigenvector.
+    An embedding is (n_locations, n_eigenvectors), and a profile (n_eigenvectors, n_genes).
     """
     used = np.array([n_eigenvectors or max(2, elbow(-values)) for values in eigenvalues])
     points = [embedding[:, :count] for embedding, count in zip(embeddings, used, strict=True)]

@@ -11,19 +11,21 @@ from ..._stats.linalg import orthonormal_basis
 
 #: Earlier neighbours are averaged in these groups of ranks, counted from the nearest.
 _RINGS = (slice(0, 2), slice(2, 6), slice(6, None))
-#: Chosen with the benchmark of false edges in view.
+#: The patterns that are regressed out; chosen with the benchmark of false edges in view.
 _SHARED_PATTERNS = 10
+#: One pattern's product with the cells' size is regressed out for every so many cells.
 _CELLS_PER_TERM = 100
+#: The test's bar is raised by this ratio: correlated genes and unequal variances widen its null.
+_NULL_WIDTH = 2
 
 
 def genes_differ(values: np.ndarray, neighbors: np.ndarray) -> bool:
     """Test whether the columns clearly differ in their dependence on earlier neighbours."""
-    averages, grams, moments, slopes = _own_regressions(values, neighbors)
+    averages, grams, moments, slopes = _autoregressions(values, neighbors)
     (n, q), excess = values.shape, slopes - slopes.mean(axis=0)
     noise = (np.einsum("ig,ig->g", values, values) - (slopes * moments).sum(axis=1)) / n
     statistic = np.sum(np.einsum("ga,gab,gb->g", excess, grams, excess) / np.maximum(noise, 1e-300))
-    # Twice the usual bar, because correlated genes and unequal variances widen the null.
-    return bool(statistic > 2 * stats.chi2.isf(1e-3, (q - 1) * len(averages)))
+    return bool(statistic > _NULL_WIDTH * stats.chi2.isf(1e-3, (q - 1) * len(averages)))
 
 
 def without(values: np.ndarray, terms: np.ndarray) -> np.ndarray:
@@ -54,13 +56,13 @@ def equalized(
         # hand it out cell by cell. A pattern also shows more strongly in a deeper cell.
         scaled = patterns[:, ::-1][:, : len(values) // _CELLS_PER_TERM] * sizes[:, :1]
         values = without(values, np.hstack([patterns, sizes, scaled]))
-    averages, _, _, slopes = _own_regressions(values, neighbors)
+    averages, _, _, slopes = _autoregressions(values, neighbors)
     for average, excess in zip(averages, (slopes - slopes.mean(axis=0)).T, strict=True):
         values -= average * excess
     return values
 
 
-def _own_regressions(
+def _autoregressions(
     values: np.ndarray, neighbors: np.ndarray
 ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray, np.ndarray]:
     """Regress each gene on its own ring averages; return those, XᵀX, Xᵀy and the slopes."""

@@ -19,6 +19,9 @@ from .equalize import equalized, genes_differ, without
 from .sampler import JointSampler, State, residual_scatter, whitened
 
 _TRACED_PAIRS, _AROUND = 60, 8
+#: The fitted prior weighs at most this share of the cells, or twice the genes. Among mostly
+#: independent genes, the few true edges would otherwise be shrunk away.
+_LARGEST_PRIOR = 0.1
 Method = Literal["fast", "mcmc"]
 
 
@@ -60,6 +63,8 @@ def fit_joint(
     """Sample, given rows in the graph's order and their `ranks` in the maximin order.
 
     `sizes` are terms of the cells' size, which links no genes; the first is its logarithm.
+    `values` are (n_locations, n_genes), `coords` (n_locations, n_axes), and `sizes`
+    (n_locations, n_terms).
     """
     dimensions = int(np.count_nonzero(np.ptp(coords, axis=0)))
     regressions, n_jobs = Regressions(graph, ranks, dimensions), execution.n_jobs
@@ -139,8 +144,7 @@ def _fit_prior(spectrum: np.ndarray, n: int, degrees: int | None) -> tuple[float
             / q
         )
 
-    # Bounded, or among mostly independent genes the few true edges would be shrunk away.
-    bounds = [(-3, np.log(max(n / 10, 2 * q))), (-14, 1)]
+    bounds = [(-3, np.log(max(_LARGEST_PRIOR * n, 2 * q))), (-14, 1)]
     return unpack(
         optimize.minimize(cost, np.array([1.0, -1.0]), method="Nelder-Mead", bounds=bounds).x
     )

@@ -26,7 +26,10 @@ _TARGET_ACCEPTANCE = 0.3
 
 
 class State(NamedTuple):
-    """One point of the chain."""
+    """One point of the chain.
+
+    `whitening` is (n_genes, n_genes), and `weights` (n_locations, n_neighbors + 1).
+    """
 
     log_theta: np.ndarray
     #: Any M with M·Mᵀ = Λ⁻¹, the genes' precision.

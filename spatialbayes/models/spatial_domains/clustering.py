@@ -110,17 +110,13 @@ class Clustering:
         counts, sums = np.zeros((self.n_codes, memberships.shape[1])), self.no_shifts.astype(float)
         for section in tissue.sections:
             code = tissue.codes[section.start]
-            counts[code], sums[code] = (
-                memberships[section].sum(axis=0),
-                embedding[section].sum(axis=0),
-            )
+            counts[code] = memberships[section].sum(axis=0)
+            sums[code] = embedding[section].sum(axis=0)
         shares, sizes = counts / (counts.sum(axis=0) + 1e-9), counts.sum(axis=1)
         # Even a free shift needs a ridge, to be centred and for a section that shares no domain.
         ridges = np.full(sums.shape, 0.01)
         if tissue.shift_sds is not None:
-            within = np.einsum("kdd->d", fit.components.covariances) / len(
-                fit.components.covariances
-            )
+            within = np.einsum("kdd->kd", fit.components.covariances).mean(axis=0)
             ridges += within / (_SHIFT_EVIDENCE * tissue.shift_sds**2 + 1e-12)
         diagonals = (sizes[:, None] * (1 + ridges) + 1).T[:, None] * np.eye(self.n_codes)
         targets = sums - shares @ (memberships.T @ embedding)

@@ -1,4 +1,4 @@
-"""Probabilities that include counting noise, the loadings' doubt and the mixture's rival optima.
+"""Probabilities that include counting noise, uncertain loadings and the mixture's rival optima.
 
 Each member clusters its own posterior draw from its own starts. Their labels are then matched, and
 their memberships averaged.
@@ -7,10 +7,10 @@ their memberships averaged.
 from functools import partial
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from ..._runtime.jobs import Execution, Job
 from ..._runtime.threads import run_tasks
+from ..._stats.labels import match_labels
 from .clustering import Clustering, Shifted
 
 _MEMBERS, _STARTS = 48, 3
@@ -18,9 +18,8 @@ _START_STEPS, _FINAL_STEPS, _SWEEPS = 10, 40, 3
 #: Starts are compared on the first number of locations, and EM ends on the second.
 _START_LOCATIONS, _FIT_LOCATIONS = 2000, 8000
 _START_LOCATIONS_PER_DOMAIN = 60
-_MATCHING_ROUNDS = 3
 #: Members differ more than repeated measurements do, as each adds a draw's noise to the data's own.
-#: With this power, the doubt is the share of labels that differ between halves of the counts.
+#: With this power, the uncertainty is the share of labels that differ between halves of counts.
 _SHARPENING = 1.5
 
 
@@ -49,7 +48,8 @@ def ensemble_probabilities(
     sample = whole.thinned(max(_FIT_LOCATIONS, 4 * fewest))
     small = sample.thinned(max(_START_LOCATIONS, fewest))
     members = Job(partial(_member, small, sample, n_domains, seed), execution).map(range(_MEMBERS))
-    orders = match_labels([member.fit.memberships[:, :n_domains] for member in members])
+    step = -(-len(sample.tissue) // _START_LOCATIONS)
+    orders, _ = match_labels([fit.memberships[::step, :n_domains].copy() for fit, _ in members])
     mixture = whole.mixture(n_domains)
 
     def summed(half: int) -> np.ndarray:
@@ -60,30 +60,11 @@ def ensemble_probabilities(
                 total += fit.memberships[:, order]
             else:
                 features = whole.features(whole.drawn(index), shifts)
-                total += mixture.assign(features, fit.components.permuted(order), _SWEEPS)[
-                    :, :n_domains
-                ]
+                memberships = mixture.assign(features, fit.components.permuted(order), _SWEEPS)
+                total += memberships[:, :n_domains]
         return total
 
     mean = np.add(*run_tasks(summed, range(2), n_jobs=execution.n_jobs)) / _MEMBERS
     probabilities = mean**_SHARPENING
     probabilities /= probabilities.sum(axis=1, keepdims=True)
     return probabilities, np.mean([member.shifts for member in members], axis=0)
-
-
-def match_labels(memberships: list[np.ndarray]) -> list[np.ndarray]:
-    """Return the order of each member's columns in which they agree best with all the others."""
-
-    def matched(target: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, float]:
-        overlap = np.dot(target.T, own)
-        rows, order = linear_sum_assignment(overlap, maximize=True)
-        return order, float(overlap[rows, order].sum())
-
-    step = -(-len(memberships[0]) // _START_LOCATIONS)
-    parts = [np.ascontiguousarray(own[::step]) for own in memberships]
-    # The first target is the most typical of a few members.
-    target = max(parts[::4], key=lambda one: sum(matched(one, own)[1] for own in parts))
-    for _ in range(_MATCHING_ROUNDS):
-        orders = [matched(target, own)[0] for own in parts]
-        target = np.mean([own[:, order] for own, order in zip(parts, orders, strict=True)], axis=0)
-    return orders

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.jobs import Execution
+from ..._stats.labels import largest_first
 from .clustering import Clustering, Settings
 from .ensemble import ensemble_probabilities
 from .hierarchy import nested_labels
@@ -14,7 +15,10 @@ from .tissue import Tissue
 
 
 class Domains(NamedTuple):
-    """Domains, numbered from the largest."""
+    """Domains, numbered from the largest.
+
+    `probabilities` are (n_locations, n_domains), and `levels` (n_locations, n_levels).
+    """
 
     probabilities: np.ndarray
     #: A column of labels for each number of domains, from one upwards.
@@ -32,12 +36,13 @@ def fit_domains(
         number = choose_number(whole, seed, execution)
         n_domains = number.chosen
     fit = ensemble_probabilities if settings.ensemble else plain_probabilities
-    found, shifts = np.ones((len(tissue), 1)), whole.no_shifts
+    memberships, shifts = np.ones((len(tissue), 1)), whole.no_shifts
     if n_domains > 1:
-        found, shifts = fit(whole, n_domains, seed, execution)
-    found = _with_every_domain(found.astype(np.float64)) if settings.ensemble else found
-    sizes = np.bincount(found.argmax(axis=1), minlength=n_domains)
-    kept = found[:, np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]].astype(np.float64)
+        memberships, shifts = fit(whole, n_domains, seed, execution)
+    memberships = (
+        _with_every_domain(memberships.astype(np.float64)) if settings.ensemble else memberships
+    )
+    kept = memberships[:, largest_first(memberships.argmax(axis=1))].astype(np.float64)
     kept /= kept.sum(axis=1, keepdims=True)
     levels = nested_labels(tissue, whole.features(tissue.embedding, shifts), kept.argmax(axis=1))
     return Domains(kept, levels, number)
@@ -50,10 +55,8 @@ def _with_every_domain(probabilities: np.ndarray) -> np.ndarray:
     """
     n, count = probabilities.shape
     for _ in range(count):
-        sizes, expected = (
-            np.bincount(probabilities.argmax(axis=1), minlength=count),
-            probabilities.sum(axis=0),
-        )
+        sizes = np.bincount(probabilities.argmax(axis=1), minlength=count)
+        expected = probabilities.sum(axis=0)
         lost = np.flatnonzero((sizes == 0) & (expected >= 1))
         if not len(lost):
             break

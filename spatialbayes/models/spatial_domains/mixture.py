@@ -27,8 +27,10 @@ class Components(NamedTuple):
         (count, dimensions), n = self.means.shape, len(features)
         precisions = np.linalg.inv(self.covariances)
         constants = np.full(padded_width(count), NEVER, np.float32)
-        own = np.linalg.slogdet(precisions)[1] - self.ridge * np.einsum("kdd->k", precisions)
-        constants[:count] = np.log(self.shares) + own / 2
+        normalizers = np.linalg.slogdet(precisions)[1] - self.ridge * np.einsum(
+            "kdd->k", precisions
+        )
+        constants[:count] = np.log(self.shares) + normalizers / 2
         if len(precisions) > 1:
             scores = np.zeros((n, len(constants)), np.float32)
             for index, (mean, precision) in enumerate(zip(self.means, precisions, strict=True)):
@@ -69,7 +71,11 @@ class Fit(NamedTuple):
 
 @dataclass(frozen=True)
 class Mixture:
-    """The model, for single-precision features of about unit length."""
+    """The model, for single-precision features of about unit length.
+
+    `features` are (n_locations, n_factors), `memberships` (n_locations, n_domains) with padding,
+    the means (n_domains, n_factors), and each covariance (n_factors, n_factors).
+    """
 
     n_domains: int
     #: The pull of each neighbour's label.

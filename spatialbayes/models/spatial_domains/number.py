@@ -39,10 +39,8 @@ def choose_number(whole: Clustering, seed: int, execution: Execution) -> Number:
     most = max(1, min(MOST_DOMAINS, len(sample.tissue) // 10))
     gains = np.array(Job(partial(_survey, sample, most, cost, seed), execution).map(range(_VOTERS)))
     added = np.arange(most)
-    votes, supported = (
-        np.argmax(gains - cost * added, axis=1),
-        np.any(gains > _EVIDENT_GAIN * added, axis=1),
-    )
+    votes = np.argmax(gains - cost * added, axis=1)
+    supported = np.any(gains > _EVIDENT_GAIN * added, axis=1)
     if not supported[votes > 0].all():
         count = min(most, _SURROGATE_DOMAINS)
         chance = _chance_gains(sample, count, seed, execution)
@@ -64,12 +62,14 @@ def _log_likelihood(
 
 def _survey(sample: Clustering, most: int, cost: float, seed: int, voter: int) -> np.ndarray:
     """Return one draw's gains. Those beyond the end of its search repeat the last."""
-    embedding, found = sample.drawn(voter), np.empty(most)
+    embedding, log_likelihoods = sample.drawn(voter), np.empty(most)
     for index in range(most):
-        found[index:] = _log_likelihood(sample, embedding, index + 1, [seed, voter, index])
-        if index - np.argmax(found - cost * np.arange(most)) >= _PATIENCE:
+        log_likelihoods[index:] = _log_likelihood(
+            sample, embedding, index + 1, [seed, voter, index]
+        )
+        if index - np.argmax(log_likelihoods - cost * np.arange(most)) >= _PATIENCE:
             break
-    return found - found[0]
+    return log_likelihoods - log_likelihoods[0]
 
 
 def _chance_gains(sample: Clustering, count: int, seed: int, execution: Execution) -> np.ndarray:
@@ -90,7 +90,7 @@ def _surrogate_gains(
         np.array([-1, 1], np.float32), (len(vectors), 1)
     )
     fields = vectors @ (signs * (vectors.T @ sample.drawn(voter)))
-    found = np.array(
+    log_likelihoods = np.array(
         [_log_likelihood(sample, fields, k + 1, [seed, voter, k]) for k in range(count)]
     )
-    return found - found[0]
+    return log_likelihoods - log_likelihoods[0]

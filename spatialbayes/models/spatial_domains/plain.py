@@ -1,4 +1,7 @@
-"""The paper's clustering: the one best mixture, with its memberships averaged over draws."""
+"""The published preset's clustering: the best plain mixture, with memberships averaged over draws.
+
+The paper gives the embedding to mclust, and uses no draws.
+"""
 
 from functools import partial
 
@@ -35,10 +38,8 @@ def plain_probabilities(
     def summed(half: int) -> np.ndarray:
         total = np.zeros_like(fit.memberships)
         for index in range(half, count, 2):
-            features, memberships = (
-                whole.features(whole.drawn(index), shifts),
-                fit.memberships.copy(),
-            )
+            features = whole.features(whole.drawn(index), shifts)
+            memberships = fit.memberships.copy()
             scores = mixture.m_step(features, memberships).scores(features)
             for _ in range(_SWEEPS if whole.settings.coupling else 1):
                 e_step(scores, memberships, mixture.potts)

@@ -26,7 +26,11 @@ class Draws(NamedTuple):
 
 @dataclass(frozen=True)
 class Tissue:
-    """A single-precision embedding, with its rows sorted by section."""
+    """A single-precision embedding, with its rows sorted by section.
+
+    `embedding` and each of `errors` are (n_locations, n_factors), `coords` (n_locations, n_axes),
+    and `codes` (n_locations,).
+    """
 
     embedding: np.ndarray
     coords: np.ndarray

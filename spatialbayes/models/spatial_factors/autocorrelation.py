@@ -7,12 +7,13 @@ faint layers behind strong cell types (Switzer and Green 1984).
 import numpy as np
 
 from ..._compute.sparse_low_rank import cross
+from ..._stats.eigenpairs import leading_eigenpairs
 from ...vecchia.geometry.knn import knn_weights
 from ...vecchia.latent.data import LatentFieldData
-from .initialize import ScaledResiduals, Start
+from .initialize import ScaledResiduals, Start, nonspatial_loadings
 
 _MOST_SPATIAL, _MOST_NONSPATIAL = 16, 16
-_COMPONENTS, _OVERSAMPLING, _KRYLOV_STEPS = 50, 14, 6
+_COMPONENTS, _OVERSAMPLING, _KRYLOV_STEPS = 50, 14, 5
 _NEIGHBORS = 8
 #: A factor's autocorrelation must beat the largest among independent locations by this ratio.
 _MARGIN = 1.2
@@ -49,11 +50,8 @@ def find_autocorrelated_start(
     spatial = (rotation * np.sqrt(shares)).T * np.sqrt(spectrum)
 
     spread, others = np.linalg.eigh(np.diag(spectrum) - spatial.T @ spatial)
-    spread, others = spread[::-1], others[:, ::-1]
-    if n_nonspatial is None:  # keep what stands above the Marchenko–Pastur edge
-        above = int(np.sum(spread > 1.05 * (1 + np.sqrt(q / n)) ** 2))
-        n_nonspatial = min(above, _MOST_NONSPATIAL, (room - n_spatial) // 2)
-    nonspatial = (others * np.sqrt(np.maximum(spread - 1, 0.01))).T[:n_nonspatial]
+    most = min(_MOST_NONSPATIAL, (room - n_spatial) // 2)
+    nonspatial = nonspatial_loadings(spread[::-1], others[:, ::-1], n_nonspatial, most, q / n)
     loadings = np.vstack([spatial, nonspatial]) @ directions.T
     noise = np.maximum(1 - (loadings**2).sum(axis=0), 0.1) * variances
     scores = white @ rotation.astype(np.float32)
@@ -72,15 +70,13 @@ def _principal_components(
     q = len(standard.scales)
     basis = np.eye(q)
     if q > count + _OVERSAMPLING:
-        krylov, images = (
-            np.empty((q, 0)),
-            [standard.rng.standard_normal((q, count + _OVERSAMPLING))],
-        )
-        while len(images) <= _KRYLOV_STEPS and (known := krylov.shape[1]) < q:
-            block = np.linalg.qr(np.hstack([krylov, images[-1]]))[0][:, known:]
-            krylov = np.hstack([krylov, block])
-            images.append(standard.transposed_times(standard.times(block)))
-        basis = krylov @ np.linalg.eigh(krylov.T @ np.hstack(images[1:]))[1][:, -count:]
+        start = np.linalg.qr(standard.rng.standard_normal((q, count + _OVERSAMPLING)))[0]
+        basis = leading_eigenpairs(
+            lambda block: standard.transposed_times(standard.times(block)),
+            start,
+            _KRYLOV_STEPS,
+            lanczos=True,
+        )[1][:, count - 1 :: -1]
     scores = standard.times(basis)
     spectrum, vectors = np.linalg.eigh(cross(scores, scores) / standard.problem.n_observed)
     # Genes that repeat each other leave directions that hold only rounding error.

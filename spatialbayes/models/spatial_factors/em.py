@@ -54,9 +54,9 @@ class Estimate(NamedTuple):
 class Confounding(NamedTuple):
     """What the data cannot tell apart: a covariate's effect δ·Λ, and a part X·δ of F."""
 
-    #: (factors, covariates, covariates): δ's covariance, beyond that of least squares.
+    #: (n_factors, n_covariates, n_covariates): δ's covariance, beyond that of least squares.
     covariance: np.ndarray
-    #: (covariates, locations, factors): by how much F's mean falls as δ grows.
+    #: (n_covariates, n_locations, n_factors): by how much F's mean falls as δ grows.
     response: np.ndarray
 
 
@@ -71,8 +71,8 @@ class ExpectationMaximization:
 
     def conditional(self, parameters: Parameters) -> Conditional:
         """Return the factors' variational conditional."""
-        doubt = len(parameters.noise_variance) / self.model.problem.n_observed
-        return self.model.conditional(parameters.loadings, parameters.noise_variance, doubt)
+        ridge = len(parameters.noise_variance) / self.model.problem.n_observed
+        return self.model.conditional(parameters.loadings, parameters.noise_variance, ridge)
 
     def preconditioner(self, precisions: np.ndarray) -> np.ndarray:
         """Return the preconditioner for these precisions, which is kept until others are asked."""
@@ -205,7 +205,7 @@ class ExpectationMaximization:
         return estimate
 
     def _anchor_at(self, loadings: np.ndarray) -> None:
-        """Give the model a weak prior, which decides what the data hardly do.
+        """Centre the loadings' prior on a step of EM. The paper's prior is flat.
 
         Left alone, the faintest factors creep for hundreds of steps from smooth patterns to clumps
         of one cell type. That finds worse domains, and no chain of ordinary length crosses it.

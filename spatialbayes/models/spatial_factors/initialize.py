@@ -1,4 +1,7 @@
-"""Where the published sampler starts: the directions that neighbours share the most."""
+"""The published preset's start: the directions that neighbours share the most.
+
+The paper starts from plain principal components, and is given the number of factors.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..._compute.sparse_low_rank import cross
+from ..._stats.eigenpairs import leading_eigenpairs
 from ...vecchia.geometry.knn import knn_weights
 from ...vecchia.latent.data import LatentFieldData
 
@@ -17,10 +20,16 @@ _NEIGHBORS = 8
 _MARGIN = 2.0
 #: A spatial factor's variance exceeds its covariance between neighbours, by about this ratio.
 _ROUGHNESS = 1.3
+#: A non-spatial factor's variance must beat the Marchenko–Pastur edge by this ratio.
+_NOISE_MARGIN = 1.05
 
 
 class Start(NamedTuple):
-    """Loadings in the genes' own units, spatial ones first."""
+    """Loadings in the genes' own units, spatial ones first.
+
+    `loadings` are (n_factors, n_genes), `noise_variance` (n_genes,), and `scores`
+    (n_locations, n_spatial).
+    """
 
     loadings: np.ndarray
     n_spatial: int
@@ -59,12 +68,25 @@ class ScaledResiduals:
             return np.empty(0), np.empty((q, 0))
         without = np.empty((q, 0)) if without is None else without
         basis = self.rng.standard_normal((q, min(q - without.shape[1], 2 * count + _OVERSAMPLING)))
-        for _ in range(_POWER_STEPS):
-            basis = self.transposed_times(mixing @ self.times(basis) * problem.observed[:, None])
-            basis = np.linalg.qr(basis - without @ (without.T @ basis))[0]
-        scores = self.times(basis)
-        spectrum, vectors = np.linalg.eigh(cross(scores, mixing @ scores) / problem.n_observed)
-        return spectrum[::-1][:count], (basis @ vectors)[:, ::-1][:, :count]
+
+        def times(block: np.ndarray) -> np.ndarray:
+            image = self.transposed_times(problem.masked(mixing @ self.times(block)))
+            return image - without @ (without.T @ image)
+
+        spectrum, vectors = leading_eigenpairs(times, basis, _POWER_STEPS)
+        return spectrum[:count] / problem.n_observed, vectors[:, :count]
+
+
+def nonspatial_loadings(
+    spectrum: np.ndarray, directions: np.ndarray, count: int | None, most: int, aspect: float
+) -> np.ndarray:
+    """Return `count` rows of loadings, or up to `most` that stand out of noise of unit variance.
+
+    `directions` has a column for each eigenvalue, and `aspect` is n_genes / n_locations.
+    """
+    if count is None:
+        count = min(most, int(np.sum(spectrum > _NOISE_MARGIN * (1 + np.sqrt(aspect)) ** 2)))
+    return (directions * np.sqrt(np.maximum(spectrum - 1, 0.01))).T[:count]
 
 
 def find_start(
@@ -90,9 +112,7 @@ def find_start(
     unshared = sparse.eye_array(averaging.shape[0], dtype=np.float32) - _ROUGHNESS * averaging
     most = min(_MOST_NONSPATIAL, (room - n_spatial) // 2) if n_nonspatial is None else n_nonspatial
     spread, others = ScaledResiduals(problem, np.sqrt(left), rng).leading(unshared.tocsr(), most)
-    if n_nonspatial is None:  # keep what stands above the Marchenko–Pastur edge
-        n_nonspatial = int(np.sum(spread > 1.05 * (1 + np.sqrt(q / n)) ** 2))
-    nonspatial = (others * np.sqrt(np.maximum(spread - 1, 0.01))).T[:n_nonspatial]
+    nonspatial = nonspatial_loadings(spread, others, n_nonspatial, most, q / n)
     noise = np.maximum(1 - (nonspatial**2).sum(axis=0), 0.1) * left
     loadings = np.vstack([spatial * standard.scales, nonspatial * np.sqrt(left)])
     return Start(loadings, n_spatial, noise, standard.times(directions))

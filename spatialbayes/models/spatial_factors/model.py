@@ -18,7 +18,11 @@ _STALE = 1.5
 
 
 class Conditional(NamedTuple):
-    """The factors given all else: F with G integrated out, and G given F."""
+    """The factors given all else: F with G integrated out, and G given F.
+
+    `turn` and `precision` are (n_spatial, n_spatial), `readers` (n_genes, n_factors), `carried`
+    (n_nonspatial, n_spatial), and `covariance` (n_nonspatial, n_nonspatial).
+    """
 
     #: F is solved for as F·turn, on which the data have this precision at each location.
     turn: np.ndarray
@@ -52,7 +56,12 @@ class Regression(NamedTuple):
 
 @dataclass(frozen=True)
 class FactorModel:
-    """Y = Xβ + FΛ + GΓ + noise, with Vecchia priors on F and white ones on G."""
+    """Y = Xβ + FΛ + GΓ + noise, with Vecchia priors on F and white ones on G.
+
+    Y is (n_locations, n_genes), F (n_locations, n_spatial) and G (n_locations, n_nonspatial).
+    `factors` are F beside G. `loadings` stack Λ on Γ, as (n_factors, n_genes). β is
+    (n_terms, n_genes), and `noise` (n_genes,).
+    """
 
     problem: LatentFieldData
     prior: FieldPrior
@@ -80,15 +89,15 @@ class FactorModel:
             return problem.covariates[:, :0]
         return problem.masked(problem.center(problem.covariates.copy()))
 
-    def conditional(self, loadings: np.ndarray, noise: np.ndarray, doubt: float = 0) -> Conditional:
-        """Return the factors' conditional. The loadings' variance adds `doubt` to precisions."""
+    def conditional(self, loadings: np.ndarray, noise: np.ndarray, ridge: float = 0) -> Conditional:
+        """Return the factors' conditional. The loadings' variance adds `ridge` to precisions."""
         k, weighted = self.initial.n_spatial, loadings / noise
-        joint = weighted @ loadings.T + doubt * np.eye(len(loadings))
+        joint = weighted @ loadings.T + ridge * np.eye(len(loadings))
         covariance = np.linalg.inv(joint[k:, k:] + np.eye(len(joint) - k))
         carried = covariance @ joint[k:, :k]
         precision = joint[:k, :k] - joint[:k, k:] @ carried
-        turn, own = self._decoupling(precision), weighted[:k] - carried.T @ weighted[k:]
-        readers = np.vstack([turn.T @ own, covariance @ weighted[k:]])
+        turn, spatial = self._decoupling(precision), weighted[:k] - carried.T @ weighted[k:]
+        readers = np.vstack([turn.T @ spatial, covariance @ weighted[k:]])
         return Conditional(turn, turn.T @ precision @ turn, readers.T, carried, covariance)
 
     def _decoupling(self, precision: np.ndarray) -> np.ndarray:

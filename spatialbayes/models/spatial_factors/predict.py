@@ -26,7 +26,7 @@ class Kriging:
 
     coords: np.ndarray
     ranges: np.ndarray
-    #: (draws, locations, factors), and the section's locations among them.
+    #: (n_draws, n_locations, n_factors), and the section's locations among them.
     factors: np.ndarray
     rows: np.ndarray
 
@@ -45,10 +45,8 @@ class Kriging:
         near = self._tree.query(at, np.arange(1, count + 1))[1]
         points = np.vstack([at, self.coords[near.ravel()]])
         local = (len(at) + np.arange(near.size, dtype=np.int32)).reshape(near.shape)
-        nuggets, weights = (
-            np.full(len(points), NUGGET),
-            np.empty((len(at), count + 1, len(self.ranges))),
-        )
+        nuggets = np.full(len(points), NUGGET)
+        weights = np.empty((len(at), count + 1, len(self.ranges)))
         for length in np.unique(self.ranges):
             kernel = Kernel("exponential", float(length))
             weights[:, :, self.ranges == length] = whitening_weights(

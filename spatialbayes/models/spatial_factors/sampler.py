@@ -34,7 +34,7 @@ class FactorSampler(FactorModel):
     rotate: bool
 
     def start(self, chain: int, rng: np.random.Generator) -> State:
-        """Start from the randomized decomposition, disturbed so that chains can disagree."""
+        """Start from the initial loadings, disturbed so that chains can disagree."""
         loadings, k, noise, *_ = self.initial
         spread = 0.3 * np.sqrt(np.mean(loadings**2 / noise, axis=1, keepdims=True) * noise)
         loadings = loadings + spread * rng.standard_normal(loadings.shape)
@@ -122,9 +122,8 @@ class FactorSampler(FactorModel):
             "spatial_variance": loadings**2,
             "nonspatial_variance": (state.loadings[k:] ** 2).sum(axis=0),
         }
-        traces["residual_variance"] = (state.noise_variance + variances["nonspatial_variance"])[
-            genes
-        ]
+        residual = state.noise_variance + variances["nonspatial_variance"]
+        traces["residual_variance"] = residual[genes]
         return Draw(
             traces | {"factors": factors[self.traced_locations]},
             by_gene | variances | {"factors": factors},
@@ -159,6 +158,6 @@ class SymmetricSampler(FactorSampler):
             factors[:, :k] -= covariates @ shift.T.astype(np.float32)
         self.problem.center(factors)
         whitening = self.whitening(cross(factors, factors) / n)
-        # Whitening removes G's chance correlation with F, which is part of the doubt about Λ.
+        # Whitening removes G's chance correlation with F, which is part of Λ's uncertainty.
         whitening[:, k:] += whitening[:, :k] @ rng.normal(size=(k, count - k)) / np.sqrt(n)
         return factors @ whitening.astype(np.float32)

@@ -14,10 +14,15 @@ from ...vecchia.latent.data import LatentFieldData
 
 #: Real batches lean towards the loadings: they count as this many times their variance elsewhere.
 _LEANING = 3.0
+#: A section's batch variance is shrunk towards that of all, with the weight of this many genes.
+_PRIOR_GENES = 4
 
 
 class SectionMeans(NamedTuple):
-    """The posterior of each section's mean of F. Sections without data have zeros."""
+    """The posterior of each section's mean of F. Sections without data have zeros.
+
+    `means` are (n_sections, n_spatial), and `covariances` (n_sections, n_spatial, n_spatial).
+    """
 
     means: np.ndarray
     covariances: np.ndarray
@@ -41,18 +46,19 @@ def split_intercepts(
     deviations = intercepts - weights @ intercepts
     basis, scaled = np.linalg.qr((loadings / batch_scales).T)[0], deviations / batch_scales
     outside = np.sum((scaled - scaled @ basis @ basis.T) ** 2, axis=1)
-    # With few genes to spare, a section's own estimate is eked out by that of all sections.
-    batches = (outside + 4 * outside.mean() / (q - k)) / (q - k + 4) if q > k else outside + 1e6
+    batches = outside + 1e6
+    if q > k:
+        batches = (outside + _PRIOR_GENES * outside.mean() / (q - k)) / (q - k + _PRIOR_GENES)
     noise = means["noise_variance"] + means["nonspatial_variance"]
-    found, covariances = np.zeros((len(sizes), k)), np.zeros((len(sizes), k, k))
+    offsets, covariances = np.zeros((len(sizes), k)), np.zeros((len(sizes), k, k))
     for index, deviation, batch in zip(present, deviations, batches, strict=True):
         weighted = loadings / (_LEANING * batch * batch_scales**2 + noise / sizes[index])
         covariances[index] = np.linalg.inv(weighted @ loadings.T + np.eye(k))
-        found[index] = covariances[index] @ weighted @ deviation
-    found[present] -= weights @ found[present]
-    left = weights @ np.sum((deviations - found[present] @ loadings) ** 2, axis=1)
+        offsets[index] = covariances[index] @ weighted @ deviation
+    offsets[present] -= weights @ offsets[present]
+    left = weights @ np.sum((deviations - offsets[present] @ loadings) ** 2, axis=1)
     total = max(weights @ np.sum(deviations**2, axis=1), 1e-30)
-    return SectionMeans(found, covariances, float(np.clip(1 - left / total, 0, 1)))
+    return SectionMeans(offsets, covariances, float(np.clip(1 - left / total, 0, 1)))
 
 
 def move_into_factors(
@@ -63,12 +69,8 @@ def move_into_factors(
     rng: np.random.Generator,
 ) -> None:
     """Add the sections' means to F and take them from the intercepts, in place."""
-    means, sds, traces, (locations, genes) = (
-        posterior.means,
-        posterior.sds,
-        posterior.traces,
-        traced,
-    )
+    means, sds, traces = posterior.means, posterior.sds, posterior.traces
+    locations, genes = traced
     snapshots, loadings = posterior.snapshots["factors"], posterior.means["loadings"]
     present = [index for index, rows in enumerate(problem.sections) if problem.observed[rows].any()]
     for term, index in enumerate(present):
@@ -79,12 +81,12 @@ def move_into_factors(
         means["factors"][rows] += exposure * mean
         sds["factors"][rows] = np.hypot(sds["factors"][rows], exposure * sections.sds[index])
         means["coefficients"][term] -= mean @ loadings
-        doubt = np.sum((root.T @ loadings) ** 2, axis=0)
-        sds["coefficients"][term] = np.sqrt(sds["coefficients"][term] ** 2 + doubt)
+        variances = np.sum((root.T @ loadings) ** 2, axis=0)
+        sds["coefficients"][term] = np.sqrt(sds["coefficients"][term] ** 2 + variances)
         white = rng.normal(size=(len(snapshots), len(mean)))
         for snapshot, shift in zip(snapshots, (white - white.mean(axis=0)) @ root.T, strict=True):
             snapshot[rows] += exposure * (mean + shift).astype(np.float32)
         drawn = mean + rng.normal(size=(*traces["factors"].shape[:2], 1, len(mean))) @ root.T
-        own = (rows.start <= locations) & (locations < rows.stop)
-        traces["factors"][:, :, own] += problem.intercept_column[locations[own]] * drawn
+        inside = (rows.start <= locations) & (locations < rows.stop)
+        traces["factors"][:, :, inside] += problem.intercept_column[locations[inside]] * drawn
         traces["coefficients"][:, :, [term]] -= drawn @ loadings[:, genes]

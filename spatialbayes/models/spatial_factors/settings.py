@@ -31,7 +31,7 @@ class Settings:
     loading_prior: MatrixNormal | None
     #: The inverse gamma's shape and scale; by default 2, and half of each gene's variance.
     noise_prior: tuple[float, float] | None
-    #: Whether to start and sample as the paper does, with QR, and not from the EM fit.
+    #: Whether to project by QR, as the paper does, from `find_start` and not from the EM fit.
     as_published: bool = True
 
     @property
@@ -64,6 +64,7 @@ class Priors(NamedTuple):
     """A matrix-normal prior on coefficients and loadings, stacked, and an inverse gamma on noise.
 
     A row of zeros in `precision` is a flat prior.
+    `mean` is (n_terms + n_factors, n_genes), and `precision` is square, among those rows.
     """
 
     mean: np.ndarray
