@@ -26,7 +26,7 @@ _GENES, _FEWEST_GENES, _FEWEST_GROUPS = 500, 10, 30
 #: Agreement times the share of genes that fit: independent smooth genes get about half of this.
 _CLEAR_AGREEMENT = 0.4
 _REASONS = {
-    "shared": "they share spatial patterns",
+    "shared": "they stay correlated once their spatial autocorrelation is removed",
     "replicated": "halves of the tissue agree on groups of them",
     "independent counts": "they share no spatial patterns, and are counts",
     "independent values": "they share no spatial patterns, and are not counts",
