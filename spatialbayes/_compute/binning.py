@@ -59,11 +59,11 @@ class Grouping:
 
     def keys(self) -> list[np.ndarray]:
         """Return each key's value in each group."""
-        groups, found = np.arange(len(self)), []
+        groups, later_keys = np.arange(len(self)), []
         for key, pair in zip(self._keys[:0:-1], self._pairs[::-1], strict=True):
-            groups, own = np.divmod(pair.values.to_numpy()[groups], 2**32)
-            found.append(key.values.to_numpy()[own])
-        return [self._keys[0].values.to_numpy()[groups], *found[::-1]]
+            groups, codes = np.divmod(pair.values.to_numpy()[groups], 2**32)
+            later_keys.append(key.values.to_numpy()[codes])
+        return [self._keys[0].values.to_numpy()[groups], *later_keys[::-1]]
 
 
 class SparseSums:
@@ -108,8 +108,8 @@ def reordered(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray) -
     """Take some rows and permute the columns, with one copy."""
     matrix, place = matrix[rows], np.argsort(columns).astype(matrix.indices.dtype)
     for start in range(0, matrix.nnz, PENDING_ENTRIES):
-        own = matrix.indices[start : start + PENDING_ENTRIES]
-        own[:] = place[own]
+        indices = matrix.indices[start : start + PENDING_ENTRIES]
+        indices[:] = place[indices]
     matrix.has_sorted_indices = False
     matrix.sort_indices()
     return matrix

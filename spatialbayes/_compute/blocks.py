@@ -74,7 +74,7 @@ def _summarize(block: np.ndarray, result: np.ndarray) -> None:
 
 
 def pack_weights(weights: np.ndarray) -> np.ndarray:
-    """Lay out (n, k) weights for `weighted_sums`."""
+    """Lay out (n, k) weights for `weighted_squares`."""
     n, k = weights.shape
     packed = np.zeros((-(-k // ROWS), n, ROWS), np.float32)
     for group, span in zip(packed, spans(k, ROWS), strict=True):
@@ -82,15 +82,15 @@ def pack_weights(weights: np.ndarray) -> np.ndarray:
     return packed
 
 
-def weighted_sums(packed: np.ndarray, block: np.ndarray, *, squared: bool) -> np.ndarray:
-    """Return ``weights.T @ block``, or the same for its squares, with rows padded by zeros."""
+def weighted_squares(packed: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """Return ``weights.T @ block**2``, with rows padded by zeros."""
     sums = np.empty((len(packed), block.shape[1] // LANES, ROWS, LANES))
-    _weighted_sums(packed, block, squared, sums)
+    _weighted_squares(packed, block, sums)
     return sums.transpose(0, 2, 1, 3).reshape(-1, block.shape[1])
 
 
 @compiled
-def _weighted_sums(packed: np.ndarray, block: np.ndarray, squared: bool, sums: np.ndarray) -> None:
+def _weighted_squares(packed: np.ndarray, block: np.ndarray, sums: np.ndarray) -> None:
     n, width = block.shape
     position = 0
     for group in range(len(packed)):
@@ -100,9 +100,7 @@ def _weighted_sums(packed: np.ndarray, block: np.ndarray, squared: bool, sums: n
                 partial = simd.fill(np.float32(0), TILE)
                 for i in range(start, min(start + RUN, n)):
                     value = simd.load(block, i * width + column, LANES)
-                    if squared:
-                        value *= value
-                    partial += simd.outer(packed, (group * n + i) * ROWS, value)
+                    partial += simd.outer(packed, (group * n + i) * ROWS, value * value)
                 total += simd.widen(partial)
             simd.store(sums, position, total)
             position += TILE

@@ -19,12 +19,14 @@ def scan_columns(
     data: np.ndarray,
     columns: np.ndarray,
     skipped: np.ndarray,
-    found: np.ndarray,
+    summary: np.ndarray,
 ) -> None:
     """Update each gene's total, least value, whether it is fractional, and non-zero count."""
     for gene, column in enumerate(columns):
         if column >= 0:
-            total, lowest, fractional = found[0, gene], found[1, gene], found[2, gene] > 0
+            total = summary[0, gene]
+            lowest = summary[1, gene]
+            fractional = summary[2, gene] > 0
             nonzeros = 0
             for k in range(bounds[column], bounds[column + 1]):
                 if len(skipped) and skipped[rows[k]]:
@@ -34,8 +36,10 @@ def scan_columns(
                 lowest = min(lowest, value)
                 fractional |= value != np.rint(value)
                 nonzeros += value != 0
-            found[0, gene], found[1, gene], found[2, gene] = total, lowest, fractional
-            found[3, gene] += nonzeros
+            summary[0, gene] = total
+            summary[1, gene] = lowest
+            summary[2, gene] = fractional
+            summary[3, gene] += nonzeros
 
 
 @compiled

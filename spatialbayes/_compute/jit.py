@@ -19,12 +19,12 @@ _RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*|.*)", re.MUL
 
 @cache
 def _imported_files(path: Path) -> set[Path]:
-    found = set()
+    candidates = set()
     for dots, module, names in _RELATIVE_IMPORT.findall(path.read_text("utf-8")):
         base = path.parents[len(dots) - 1].joinpath(*module.split("."))
         for target in (base, *(base / name for name in re.findall(r"\w+", names))):
-            found |= {target.with_suffix(".py"), target / "__init__.py"}
-    return set(filter(Path.is_file, found))
+            candidates |= {target.with_suffix(".py"), target / "__init__.py"}
+    return set(filter(Path.is_file, candidates))
 
 
 @cache

@@ -45,10 +45,10 @@ def depth_only_molecules(edges: np.ndarray, total: float, rng: np.random.Generat
 
 def partners_by_depth(depth: np.ndarray, sections: list[slice], seed: int) -> list[np.ndarray]:
     """Return permutations that pair locations of one section and of nearly the same depth."""
-    rng, found = np.random.default_rng(seed), np.empty((N_PARTNERS, len(depth)), np.int64)
+    rng, permutations = np.random.default_rng(seed), np.empty((N_PARTNERS, len(depth)), np.int64)
     for section in sections:
         ranks = np.arange(section.stop - section.start)
         order = section.start + np.lexsort((rng.random(len(ranks)), depth[section]))
-        for k, partners in enumerate(found, 1):
+        for k, partners in enumerate(permutations, 1):
             partners[order] = order[np.where(ranks ^ k < len(ranks), ranks ^ k, ranks)]
-    return list(found)
+    return list(permutations)

@@ -42,9 +42,9 @@ def calibration_entries(
     entries: dict[str, Any] = {"control_log10_pval": _test_controls(expression, model, n_jobs)}
     depth = own_depth(adata, expression.matrix, expression.depth, expression.locations, n_jobs)
     if depth is not None and len(genes):
-        found = _test_depth_only(expression, model, sparse, genes, depth, seed, n_jobs)
+        log10_pvalues = _test_depth_only(expression, model, sparse, genes, depth, seed, n_jobs)
         null = "drawn" if expression.matrix.is_whole else "swapped"
-        entries |= {"depth_only_log10_pval": found, "depth_only_null": null}
+        entries |= {"depth_only_log10_pval": log10_pvalues, "depth_only_null": null}
     entries = {name: value for name, value in entries.items() if len(value)}
     return entries | ({"uncertain_depth": True} if expression.uncertain_depth else {})
 
@@ -62,24 +62,24 @@ def tell_calibration(expression: Expression, entries: dict[str, Any], *, chosen:
             fault, cure = "The p-values are too small", "Use `transform='pearson'`."
         else:
             fault = "The p-values are too small"
-            cure = "Name the counts with `layer=`, or each location's depth with `size_factors=`."
+            cure = "Name the counts with `layer=`, or each location's total with `size_factors=`."
         (info if chosen or "noise" in expression.guesses else warn)(
-            f"{fault}: of genes that follow only depth, {rate} had p < 0.05. {cure}"
+            f"{fault}: of genes that follow only depth (total counts), {rate} had p < 0.05. {cure}"
         )
     elif expression.uncertain_depth and "noise" not in expression.guesses:
         removed = "removed only in part" if expression.depth else "not removed"
         warn(
             f"No counts were found behind {expression.matrix.slot}, so depth is {removed} "
             "and the p-values may not be calibrated. Name the counts with `layer=`, or each "
-            "location's depth with `size_factors=`; `transform='none'` takes them as they are."
+            "location's total with `size_factors=`; `transform='none'` takes them as they are."
         )
 
 
 def _log10_pvalues(
     expression: Expression, model: SpatialDE, block: np.ndarray, kept: np.ndarray
 ) -> np.ndarray:
-    found = model.analyze(expression.normalize(block), fit=False)
-    return found.log_pvalue[: len(kept)][kept & found.varies[: len(kept)]] / np.log(10)
+    results = model.analyze(expression.normalize(block), fit=False)
+    return results.log_pvalue[: len(kept)][kept & results.varies[: len(kept)]] / np.log(10)
 
 
 def _test_controls(expression: Expression, model: SpatialDE, n_jobs: int | None) -> np.ndarray:
@@ -121,23 +121,25 @@ def _test_depth_only(
     partners = [] if matrix.is_whole else partners_by_depth(depth, locations.sections, seed)
 
     def test(span: slice) -> np.ndarray:
-        own, rng = models[span], np.random.default_rng([seed, span.start])
-        if sparse and matrix.is_whole and is_rare(expression, matrix.gene_totals[own]).all():
+        templates, rng = models[span], np.random.default_rng([seed, span.start])
+        if sparse and matrix.is_whole and is_rare(expression, matrix.gene_totals[templates]).all():
             edges = np.cumsum(depth)
-            places = [depth_only_molecules(edges, total, rng) for total in matrix.gene_totals[own]]
+            places = [
+                depth_only_molecules(edges, total, rng) for total in matrix.gene_totals[templates]
+            ]
             counts = counted(places, n)
-            found = sparse.analyze([counts.within(s) for s in locations.sections], fit=False)
-            kept = found.varies & (counts.nonzeros >= expression.filters.gene_locations)
-            return found.log_pvalue[kept] / np.log(10)
+            results = sparse.analyze([counts.within(s) for s in locations.sections], fit=False)
+            kept = results.varies & (counts.nonzeros >= expression.filters.gene_locations)
+            return results.log_pvalue[kept] / np.log(10)
         if matrix.is_whole:
-            block = empty_block(n, len(own), expression.dtype)
-            for column, total in enumerate(matrix.gene_totals[own]):
+            block = empty_block(n, len(templates), expression.dtype)
+            for column, total in enumerate(matrix.gene_totals[templates]):
                 block[:, column] = depth_only_counts(depth, total, rng)
         else:
-            block = expression.read_raw(own)[0]
-            for column in range(len(own)):
+            block = expression.read_raw(templates)[0]
+            for column in range(len(templates)):
                 block[:, column] = block[partners[(span.start + column) % N_PARTNERS], column]
-        detected = np.count_nonzero(block[:, : len(own)], axis=0)
+        detected = np.count_nonzero(block[:, : len(templates)], axis=0)
         return _log10_pvalues(
             expression, model, block, detected >= expression.filters.gene_locations
         )

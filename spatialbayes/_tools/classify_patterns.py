@@ -39,11 +39,11 @@ def run(adata: AnnData, call: Call, result: Params, params: Params, key: str) ->
         averaging = sparse.vstack([view.averaging for view in views], format="csr")
         values = pooled_values(expression, positions, averaging, center=True, n_jobs=n_jobs)
         grid = result["length_scales"] if params["kernels"] == "published" else None
-        found = classify(views, values, grid, n_jobs)
+        classes = classify(views, values, grid, n_jobs)
         rows = table.index.get_indexer(adata.var_names[positions])
-        codes[rows] = found.probabilities.argmax(axis=1)
+        codes[rows] = classes.probabilities.argmax(axis=1)
         periodic = codes[rows] == CLASSES.index("periodic")
-        numbers[rows] = np.c_[np.where(periodic, found.period, np.nan), found.probabilities]
+        numbers[rows] = np.c_[np.where(periodic, classes.period, np.nan), classes.probabilities]
     else:
         warn("No gene is classified, since none is significant. Name tested genes with `genes=`.")
     table["pattern"] = pd.Categorical.from_codes(codes, list(CLASSES))
@@ -56,6 +56,6 @@ def _check_depth(result: Params, expression: Expression) -> None:
     n_genes = result["inputs"]["genes"].shape[1] if "inputs" in result else result["n_vars"]
     if len(expression.matrix.names) != n_genes and expression.depth_is_a_total:
         raise ValueError(
-            "Genes were removed after the test, so its depths cannot be found again. Classify "
-            "before subsetting, or run `sb.tl.spatial_de` again."
+            "Genes were removed after the test, so its total counts cannot be found again. "
+            "Classify before subsetting, or run `sb.tl.spatial_de` again."
         )

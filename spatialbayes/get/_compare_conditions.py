@@ -32,7 +32,7 @@ def compare_conditions(
     fdr
         Keep only rows with a q-value below this.
     replicates
-        Add a column for each sample, with its own value: counts at the typical depth, a share, a
+        Add a column for each sample, with its own value: counts at the typical total, a share, a
         spatial variance or a partial correlation.
 
     Returns

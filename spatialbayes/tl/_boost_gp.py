@@ -92,6 +92,10 @@ def boost_gp(
     Counts are zero-inflated negative binomial, with a share of extra zeros for each location. A
     spatial gene's log mean also has a Gaussian process.
 
+    The default departs from the paper in its priors, null model, size factors and rule of
+    selection, as the arguments say. Under either preset the posterior is approximated unless
+    ``method="mcmc"``, and `pval` is the score test of :func:`spatialbayes.tl.spatial_de`.
+
     Parameters
     ----------
     {adata}
@@ -102,8 +106,8 @@ def boost_gp(
         factors and rule.
     {layer}
     genes, mask_var
-        The genes to test, by name and by a boolean array or `var` column; by default all. Depth
-        and zero inflation are still taken from the whole matrix.
+        The genes to test, by name and by a boolean array or `var` column; by default all. Total
+        counts and zero inflation are still taken from the whole matrix.
     covariates
         Numeric or categorical columns of `obs` that act on the log mean.
     {spatial_key}
@@ -165,7 +169,7 @@ def boost_gp(
     ``uns[key]["spatial_share"]``
         The estimated share of spatial genes among those tested.
     ``uns[key]["depth_only_log10_pval"]``, ``uns[key]["control_log10_pval"]``
-        The score test on genes that follow only the tissue's depth, and on negative controls.
+        The score test on genes that follow only the total counts, and on negative controls.
     ``var[key + "_selected"]``
         The selection.
     ``obs[key + "_zero_inflation"]``, ``obs[key + "_size_factor"]``

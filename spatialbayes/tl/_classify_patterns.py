@@ -38,7 +38,8 @@ def classify_patterns(
     """Say whether each spatial gene's pattern is general, linear or periodic, by BIC.
 
     The classes are those of :cite:t:`Svensson2018`. The input is read as
-    :func:`spatialbayes.tl.spatial_de` read it, which is run first if need be.
+    :func:`spatialbayes.tl.spatial_de` read it, which is run first if need be. The default departs
+    from the paper in its kernels, and in charging BIC for the search over periods.
 
     Parameters
     ----------

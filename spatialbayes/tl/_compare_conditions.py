@@ -79,14 +79,14 @@ def compare_conditions(
         ``"abundance"``: does a group's share differ? ``"edges"``: does a partial correlation?
     {layer}
     genes, mask_var
-        The genes to report. All still lend to the depths and to the variances.
+        The genes to report. All still lend to the size factors and to the variances.
     covariates
         Columns of `obs` that describe samples, such as batch and sex.
     {spatial_key}
     library_key
         The column that names each location's section; by default one such as `sample`.
     size_factors
-        ``"robust"`` totals, corrected in each section and group by the genes that are steady; plain
+        ``"robust"`` totals, corrected in each section and group by the genes that are stable; plain
         ``"total"`` counts; ``"none"``; or a column of `obs`.
     n_domains
         The number of domains, if they are found here; by default chosen from the data.

@@ -72,7 +72,11 @@ def spatial_de(
     """Find the genes whose expression varies in space (SpatialDE; :cite:t:`Svensson2018`).
 
     Each gene's variance is split into a smooth spatial part and noise by a Gaussian process. The
-    p-value comes from a score test that stays calibrated for rare genes and uneven depth.
+    p-value comes from a score test that stays calibrated for rare genes and uneven total counts.
+
+    The default departs from the paper, which has Anscombe's transform, plain totals, a likelihood
+    ratio test on ten length scales and Storey's q-values. It has Pearson residuals, robust totals,
+    the score test and Benjamini–Hochberg q-values.
 
     Parameters
     ----------
@@ -81,9 +85,9 @@ def spatial_de(
         Fills the arguments left at None. ``"published"`` is the paper's preprocessing and test.
     {layer}
     genes, mask_var
-        The genes to test, by name and by a boolean array or `var` column; by default all. Depth
-        is still taken from the whole matrix. Negative controls are tested only if named, and
-        antibodies if only they are chosen, on their own depth.
+        The genes to test, by name and by a boolean array or `var` column; by default all. Total
+        counts are still taken from the whole matrix. Negative controls are tested only if named,
+        and antibodies if only they are chosen, on their own totals.
     {covariates}
     {spatial_key}
     {library_key}
@@ -129,7 +133,7 @@ def spatial_de(
     ``uns[key]["total_counts"]``
         The same figures for the log total count, when counts were normalised.
     ``uns[key]["depth_only_log10_pval"]``, ``uns[key]["shuffled_log10_pval"]``
-        The same test on genes that follow only the tissue's depth, and on shuffled positions.
+        The same test on genes that follow only the total counts, and on shuffled positions.
     ``uns[key]["control_log10_pval"]``
         The same test on the negative controls, if there are any.
     ``uns[key]["params"]["guesses"]``

@@ -12,7 +12,6 @@ def test_block_passes_match_numpy():
     expected = block.sum(0), block.min(0), block.max(0), np.count_nonzero(block, axis=0)
     assert_allclose(summary, expected, atol=1e-5)
     weights, labels = rng.normal(size=(101, 11)), rng.integers(0, 7, 101)
-    for power in (1, 2):
-        sums = blocks.weighted_sums(blocks.pack_weights(weights), block, squared=power == 2)
-        assert_allclose(sums[:11], weights.T @ block**power, atol=1e-4)
+    sums = blocks.weighted_squares(blocks.pack_weights(weights), block)
+    assert_allclose(sums[:11], weights.T @ block**2, atol=1e-4)
     assert_allclose(blocks.pool_rows(block, labels, 7), np.eye(7)[labels].T @ block, atol=1e-5)

@@ -49,8 +49,8 @@ def restoring_multiples(sums: np.ndarray) -> np.ndarray:
     total = after.sum(axis=0) + 1e-300
     overall = before.sum(axis=0) / total
     lost = before - overall * after
-    own = np.maximum(squares - 2 * overall * products + overall**2 * tamed_squares, 0)
-    variances = np.maximum(own, own.sum(axis=0) * after / total) + 1e-12 * after + 1e-300
-    freedom = np.count_nonzero(after, axis=0) - 1
-    trust = np.maximum(1 - freedom / np.maximum((lost**2 / variances).sum(axis=0), 1), 0)
-    return overall + trust * lost / (after + 1e-300)
+    scatter = np.maximum(squares - 2 * overall * products + overall**2 * tamed_squares, 0)
+    variances = np.maximum(scatter, scatter.sum(axis=0) * after / total) + 1e-12 * after + 1e-300
+    df = np.count_nonzero(after, axis=0) - 1
+    kept = np.maximum(1 - df / np.maximum((lost**2 / variances).sum(axis=0), 1), 0)
+    return overall + kept * lost / (after + 1e-300)

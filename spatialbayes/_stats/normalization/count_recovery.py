@@ -98,9 +98,9 @@ class Normalization:
         steps, log_chances = _find_steps(values.indptr, linear, errors * slopes, used, guesses)
         # After a concatenation, some cells may never have been normalised.
         for row in np.flatnonzero(np.isnan(log_chances)):
-            own = slice(*values.indptr[row : row + 2])
-            if not (stored[own] % 1).any():
-                linear[own], steps[row], log_chances[row] = stored[own], 1, -np.inf
+            entries = slice(*values.indptr[row : row + 2])
+            if not (stored[entries] % 1).any():
+                linear[entries], steps[row], log_chances[row] = stored[entries], 1, -np.inf
         values.data = linear
         return values, clipped, steps, log_chances
 
@@ -142,24 +142,25 @@ def find_normalization(
             distinct = _distinct_values(sample, values, anchors, ceiling, absolute)
             for relative, link in product(_RELATIVE_ERRORS, links):
                 if _is_lattice(*distinct, link, relative):
-                    found = Normalization(
+                    candidate = Normalization(
                         link, scale, shift, absolute, relative, ceiling, anchors, anchors
                     )
-                    found = replace(found, whole=anchors | _on_lattice(found, sample))
-                    return _without_pseudocount(found, sample)
+                    candidate = replace(candidate, whole=anchors | _on_lattice(candidate, sample))
+                    return _without_pseudocount(candidate, sample)
     return None
 
 
-def _without_pseudocount(found: Normalization, sample: np.ndarray) -> Normalization | None:
+def _without_pseudocount(candidate: Normalization, sample: np.ndarray) -> Normalization | None:
     """Allow for a number that was added to every count, which leaves no zero on the lattice."""
-    steps = found.undo(sample, np.zeros(len(sample))).toarray()[:, found.anchors].astype(np.int64)
+    counts = candidate.undo(sample, np.zeros(len(sample)))
+    steps = counts.toarray()[:, candidate.anchors].astype(np.int64)
     least = int(steps.min())
     if least == 0 or np.mean(steps == least) < 0.01:
-        return found
+        return candidate
     unit = int(np.gcd.reduce(steps - least, axis=None))
     if np.mean(steps == least + unit) < 0.01:  # no ones, so some cells' steps are wrong
         return None
-    return replace(found, pseudocount_steps=least, count_steps=unit)
+    return replace(candidate, pseudocount_steps=least, count_steps=unit)
 
 
 def _rounding_error(values: np.ndarray) -> float:
@@ -222,14 +223,14 @@ def _distinct_values(
     """Return the bounds of each cell, its smallest distinct values, and their errors."""
     kept, kept_errors = [np.empty(0)], [np.empty(0)]
     for stored, row in zip(sample, values, strict=True):
-        own = np.flatnonzero(anchors & (row > 0) & (stored < ceiling))
-        own = own[np.argsort(row[own])]
-        apart = np.diff(row[own], prepend=0) > np.maximum(4 * errors[own], 1e-4 * row[own])
+        genes = np.flatnonzero(anchors & (row > 0) & (stored < ceiling))
+        genes = genes[np.argsort(row[genes])]
+        apart = np.diff(row[genes], prepend=0) > np.maximum(4 * errors[genes], 1e-4 * row[genes])
         apart[:1] = True
-        own = own[apart][:30]
-        if len(own) >= 3 and (stored[own] % 1).any() == (sample[:, anchors] % 1).any():
-            kept.append(row[own])
-            kept_errors.append(errors[own])
+        genes = genes[apart][:30]
+        if len(genes) >= 3 and (stored[genes] % 1).any() == (sample[:, anchors] % 1).any():
+            kept.append(row[genes])
+            kept_errors.append(errors[genes])
     return np.cumsum([*map(len, kept)]), np.concatenate(kept), np.concatenate(kept_errors)
 
 
@@ -279,10 +280,8 @@ def _find_steps(
         guessed = np.rint(values[least] / guess) if guess > 0 else 0.0
         for attempt in range(int(guessed < 1), most + 1):
             count = attempt if attempt else guessed
-            low, high = (
-                (values[least] - errors[least]) / count,
-                (values[least] + errors[least]) / count,
-            )
+            low = (values[least] - errors[least]) / count
+            high = (values[least] + errors[least]) / count
             step, chance = _narrow(
                 values[start:stop], errors[start:stop], used[start:stop], low, high, count
             )

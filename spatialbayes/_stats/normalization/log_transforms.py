@@ -30,8 +30,9 @@ class Anscombe:
 def anscombe(depth: np.ndarray, covariates: np.ndarray, dispersion: float) -> Anscombe:
     """Prepare the transform for one section."""
     log_depth, basis = np.log(depth), orthonormal_basis(covariates)
-    own = log_depth - basis @ (basis.T @ log_depth)
-    contrast = own / (own @ own) if own @ own > 1e-12 * len(own) else np.zeros(len(own))
+    adjusted = log_depth - basis @ (basis.T @ log_depth)
+    squares = adjusted @ adjusted
+    contrast = adjusted / squares if squares > 1e-12 * len(depth) else np.zeros(len(depth))
     return Anscombe(0.5 / dispersion, log_depth, contrast)
 
 

@@ -23,6 +23,8 @@ from .poisson_glm import fitted_rates
 
 #: The share of the mean depth below which a location's variance stops falling.
 DEPTH_FLOOR = 0.1
+#: Residuals are capped at the root of a section's size over the second, and at least at the first.
+_LEAST_CAP, _CAP_LOCATIONS = 4.0, 30
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class PearsonResiduals:
     compress: bool
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
-        """Replace a section's counts, in place."""
+        """Replace a section's counts, (n_locations, n_genes), in place."""
         if self.design is None:
             total_depth = self.depth.sum(dtype=np.float64)
             rates = (summarize(block).total / total_depth).astype(np.float32)[None]
@@ -57,16 +59,20 @@ class PearsonResiduals:
         return block
 
 
+def residual_cap(n_locations: int) -> float:
+    """Return a cap that grows with the section, so that the test cannot see its bias."""
+    return max(_LEAST_CAP, np.sqrt(n_locations / _CAP_LOCATIONS))
+
+
 def pearson_residuals(
     depth: np.ndarray, covariates: np.ndarray, *, compress: bool = False
 ) -> PearsonResiduals:
-    """Prepare the transform for one section."""
+    """Prepare one section, from (n_locations,) depths and (n_locations, n_columns) covariates."""
     depth = (depth / depth.mean()).astype(np.float32)
     design = None
     if covariates.shape[1]:
         design = sparse.csr_array(np.column_stack([np.ones(len(depth)), covariates]))
-    # The cap grows with the section, so that its bias stays far below what the test can see.
-    cap = max(4.0, np.sqrt(len(depth) / 30))
+    cap = residual_cap(len(depth))
     floored = np.maximum(depth, np.float32(DEPTH_FLOOR))
     return PearsonResiduals(depth, floored, depth_classes(depth), design, cap, compress)
 

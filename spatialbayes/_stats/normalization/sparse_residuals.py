@@ -70,10 +70,8 @@ class SparsePearson:
         means = np.outer(rates * dispersions, self.typical_depths)
         zeros = np.exp(-np.log1p(means) / dispersions[:, None]) @ self.typical_sizes
         extra_zeros = (n - np.minimum(counts.nonzeros, totals) - zeros) / n
-        classes, genes = (
-            self.dense.classes[counts.rows],
-            (rates, dispersions, totals / n, extra_zeros),
-        )
+        classes = self.dense.classes[counts.rows]
+        genes = (rates, dispersions, totals / n, extra_zeros)
         by_class = _tame(counts.indptr, values, depths[0], classes, *genes).transpose(1, 2, 0)
         _restore(counts.indptr, values, classes, restoring_multiples(by_class))
         dispersions = self._dispersions(rates, *_moments(counts.indptr, values, *depths)[1:])
@@ -144,7 +142,7 @@ def _moments(
     indptr: np.ndarray, counts: np.ndarray, depth: np.ndarray, floored: np.ndarray
 ) -> np.ndarray:
     """Return each gene's Σy, Σy(y − 1)/f and Σyd/f."""
-    found = np.empty((3, len(indptr) - 1))
+    moments = np.empty((3, len(indptr) - 1))
     for gene in range(len(indptr) - 1):
         total = squares = products = 0.0
         for k in range(np.uint64(indptr[gene]), np.uint64(indptr[gene + 1])):
@@ -152,8 +150,8 @@ def _moments(
             total += counts[k]
             squares += share * (counts[k] - 1.0)
             products += share * depth[k]
-        found[0, gene], found[1, gene], found[2, gene] = total, squares, products
-    return found
+        moments[0, gene], moments[1, gene], moments[2, gene] = total, squares, products
+    return moments
 
 
 @compiled
@@ -226,17 +224,17 @@ def _entry_powers(
     indptr: np.ndarray, values: np.ndarray, backgrounds: np.ndarray, multiples: np.ndarray
 ) -> np.ndarray:
     """Return what the entries add to the sums of the powers 2 to 6 of all zeros' residuals."""
-    found = np.zeros((7, len(multiples)))
+    powers = np.zeros((7, len(multiples)))
     for gene in range(len(multiples)):
         second = third = fourth = fifth = sixth = 0.0
         for k in range(np.uint64(indptr[gene]), np.uint64(indptr[gene + 1])):
             zero = -multiples[gene] * backgrounds[k]
-            own = values[k] + zero
-            second += own**2 - zero**2
-            third += own**3 - zero**3
-            fourth += own**4 - zero**4
-            fifth += own**5 - zero**5
-            sixth += own**6 - zero**6
+            residual = values[k] + zero
+            second += residual**2 - zero**2
+            third += residual**3 - zero**3
+            fourth += residual**4 - zero**4
+            fifth += residual**5 - zero**5
+            sixth += residual**6 - zero**6
         for power, total in enumerate((second, third, fourth, fifth, sixth)):
-            found[power + 2, gene] = total
-    return found
+            powers[power + 2, gene] = total
+    return powers

@@ -79,11 +79,11 @@ class _Fitter:
             counts = tally(block[:, column])
             with np.errstate(all="ignore"):  # a fit that overflows is told by its result
                 plain = fit_without_field(counts, model.sites, model.priors, model.white)
-                found = model.summarize(counts, plain, denoise=self.denoise)
-            if not np.isfinite(np.hstack(found[:4])).all():
+                summary = model.summarize(counts, plain, denoise=self.denoise)
+            if not np.isfinite(np.hstack(summary[:4])).all():
                 status[column] = FAILED
                 continue
-            _enter(scan, column, found)
+            _enter(scan, column, summary)
             block[:, column] = zero_inflation.imputed(counts.values, model.sites, plain.estimate)
             if self.sampling:
                 fitted[column] = counts, plain
@@ -113,16 +113,16 @@ class _Fitter:
             denoise=self.denoise,
             n_jobs=self.n_jobs,
         )
-        for column, found, odds in zip(fitted, sampled.genes, sampled.log_odds, strict=True):
-            _enter(scan, column, found)
-            scan.sampled[column] = np.isfinite(found.log_bayes_factor)
+        for column, summary, odds in zip(fitted, sampled.genes, sampled.log_odds, strict=True):
+            _enter(scan, column, summary)
+            scan.sampled[column] = np.isfinite(summary.log_bayes_factor)
             scan.chain_log_odds[column] = odds
         scan.traces.update({name: t.astype(np.float32) for name, t in sampled.traces.items()})
 
 
-def _enter(scan: Scan, column: int, found: GeneSummary) -> None:
+def _enter(scan: Scan, column: int, summary: GeneSummary) -> None:
     """Write a gene's results, keeping what is there wherever they are NaN."""
-    for name, value in found._asdict().items():
+    for name, value in summary._asdict().items():
         if value is not None:
             target = getattr(scan, name)
             target[..., column] = np.where(np.isnan(value), target[..., column], value)
@@ -158,8 +158,8 @@ def scan_counts(
         size = int(np.clip(_SAMPLED_VALUES // basis.size, 1, _SAMPLED_GENES))
     work = _Fitter(laplace, score_test, denoise, chains, n_jobs)
     blocks = [genes[span] for span in spans(len(genes), size)]
-    found = map_gene_blocks(work, expression, blocks, label="Fitting genes", execution=execution)
-    *arrays, traces = zip(*found, strict=True)
+    by_block = map_gene_blocks(work, expression, blocks, label="Fitting genes", execution=execution)
+    *arrays, traces = zip(*by_block, strict=True)
     traced = [part for part in traces if part]
     joined = {
         name: np.concatenate([p[name] for p in traced], -1) for name in next(iter(traced), ())

@@ -6,17 +6,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..._compute.blocks import gene_blocks
 from ..._data.inputs.expression import OK, Expression
-from ..._data.inputs.gene_blocks import map_gene_blocks
 from ..._data.inputs.locations import Locations
 from ..._runtime.jobs import Execution
 from ..._runtime.threads import run_tasks
 from ..._stats.linalg import orthonormal_basis
 from ...models import cell_type_spatial_de as model
-from ...models.spatial_de import Section, SpatialDE, build_model
+from ...models.spatial_de import Section, SpatialDE, build_model, noise_profiles
 from ...vecchia.geometry.coordinates import shows_space
-from .inputs import PAIR_STATUSES, Pairs, guide_counts, pair_status
+from .inputs import PAIR_STATUSES, Pairs, guide_counts, pair_status, scan_pairs
 
 _FEWEST_CELLS, _FEWEST_MOLECULES, _EXACT_CELLS = 20, 3, 300
 #: So many abundant genes are screened. Those below this p-value leave the sizes, up to this share.
@@ -41,40 +39,40 @@ def _section(expression: Expression, exposures: np.ndarray, rows: slice) -> Sect
         covariates = np.column_stack(
             [covariates, np.sqrt(depth)[:, None] * np.c_[covariates, depth**0]]
         )
-    noise = np.column_stack([expression.design.matrix[rows], depth / (depth + 0.3)])
+    noise = noise_profiles(expression.design.matrix[rows], depth)
     coords = expression.locations.coords[rows]
-    return Section(rows, coords, orthonormal_basis(covariates), orthonormal_basis(noise))
+    return Section(rows, coords, orthonormal_basis(covariates), noise)
 
 
 def _contacts(labels: np.ndarray, locations: Locations) -> np.ndarray:
     """Take cells that follow each other on the curve as neighbours, and centre in each section."""
-    found = np.zeros((labels.max() + 1,) * 2)
+    contacts = np.zeros((labels.max() + 1,) * 2)
     for rows in locations.sections:
-        own = labels[rows]
-        np.add.at(found, (own[1:], own[:-1]), 1)
-        sizes = np.bincount(own, minlength=len(found))
-        found -= np.outer(sizes, sizes) * (len(own) - 1) / len(own) ** 2
-    return found / len(labels)
+        along_curve = labels[rows]
+        np.add.at(contacts, (along_curve[1:], along_curve[:-1]), 1)
+        sizes = np.bincount(along_curve, minlength=len(contacts))
+        contacts -= np.outer(sizes, sizes) * (len(along_curve) - 1) / len(along_curve) ** 2
+    return contacts / len(labels)
 
 
 def _test_block(
     prepared: _Prepared, fit: bool, expression: Expression, genes: np.ndarray
 ) -> list[np.ndarray]:
     block, status = expression.read_raw(genes)
-    found, used = model.own_residuals(prepared.tissue, block), slice(len(genes))
+    residuals, used = model.cell_residuals(prepared.tissue, block), slice(len(genes))
     sizes = np.array([rows.stop - rows.start for rows in prepared.tissue.strata])
     values = np.full((5, len(prepared.tests), len(genes)), np.nan)
     reasons = np.full(values.shape[1:], PAIR_STATUSES.index("too_few_cells"))
     for kind, test in enumerate(prepared.tests):
         if test is None:
             continue
-        own = (prepared.kinds == kind) & prepared.tested
-        result = test.analyze(found.values, fit=fit, variances=found.variances)
+        in_type = (prepared.kinds == kind) & prepared.tested
+        result = test.analyze(residuals.values, fit=fit, variances=residuals.variances)
         molecules, spilt, detected, information = (
-            part[own].sum(axis=0)[used] for part in found[4:]
+            part[in_type].sum(axis=0)[used] for part in residuals[4:]
         )
         spillover = np.minimum(spilt / np.maximum(molecules, 1e-30), 1)
-        variance = (sizes[own] / sizes.sum()) @ found.rate_variances[own] * result.fsv
+        variance = (sizes[in_type] / sizes.sum()) @ residuals.rate_variances[in_type] * result.fsv
         tested = result.log_pvalue, result.fsv, result.length_scale
         values[:, kind] = [*(part[used] for part in tested), spillover, variance[used]]
         too_little = (information < _FEWEST_MOLECULES) | ~result.varies[used]
@@ -86,7 +84,7 @@ def _test_block(
         )
         names = "all_zero", "too_rare", "spillover", "too_rare"
         reasons[kind] = np.select(faults, [PAIR_STATUSES.index(name) for name in names], OK)
-    between = np.einsum("ag,ab,bg->g", found.rates, prepared.contacts, found.rates)[used]
+    between = np.einsum("ag,ab,bg->g", residuals.rates, prepared.contacts, residuals.rates)[used]
     return [
         *values,
         np.broadcast_to(between, reasons.shape).copy(),
@@ -102,10 +100,8 @@ def _scan(
     fit: bool,
     execution: Execution,
 ) -> Pairs:
-    blocks = [genes[span] for span in gene_blocks(len(expression.locations), len(genes))]
     work, label = partial(_test_block, prepared, fit), "Testing genes" if fit else "Screening genes"
-    found = map_gene_blocks(work, expression, blocks, label=label, execution=execution)
-    return Pairs(*map(np.hstack, zip(*found, strict=True)))
+    return scan_pairs(work, expression, genes, label, execution)
 
 
 def _trusted(profiles: np.ndarray, screened: np.ndarray, pairs: Pairs) -> np.ndarray:
@@ -147,10 +143,10 @@ def analyze_cells(
     tested = np.array([s.stop - s.start >= fewest and shows_space(moved.coords[s]) for s in strata])
 
     def prepare(kind: int) -> SpatialDE | None:
-        own = [strata[k] for k in np.flatnonzero((kinds == kind) & tested)]
-        if not own:
+        type_strata = [strata[k] for k in np.flatnonzero((kinds == kind) & tested)]
+        if not type_strata:
             return None
-        sections = [_section(expression, tissue.exposures, rows) for rows in own]
+        sections = [_section(expression, tissue.exposures, rows) for rows in type_strata]
         is_small = max(len(section.coords) for section in sections) <= _EXACT_CELLS
         return build_model(
             sections,

@@ -1,5 +1,6 @@
 """Cell types, as labels or as proportions, and the genes that tell of them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,10 @@ from scipy import sparse
 from ..._compute.blocks import gene_blocks
 from ..._compute.jit import compiled
 from ..._data.inputs.expression import NOT_MEASURED, OK, STATUSES, Expression
+from ..._data.inputs.gene_blocks import map_gene_blocks
 from ..._data.study.cell_types import proportion_table
 from ..._data.study.labels import label_column
+from ..._runtime.jobs import Execution
 from ..._runtime.messages import info, quote, warn
 
 #: Checkpoints hold positions in this, so a new status goes last.
@@ -37,6 +40,19 @@ def pair_status(gene_status: np.ndarray, reasons: np.ndarray) -> np.ndarray:
     """Put a gene's own status, if it has one, in place of each of its pairs'."""
     codes = np.array([PAIR_STATUSES.index(name) for name in STATUSES])
     return np.where(gene_status == OK, reasons, codes[gene_status])
+
+
+def scan_pairs(
+    work: Callable[[Expression, np.ndarray], list[np.ndarray]],
+    expression: Expression,
+    genes: np.ndarray,
+    label: str,
+    execution: Execution,
+) -> Pairs:
+    """Join the fields of `Pairs` that `work` gives for each block of genes."""
+    blocks = [genes[span] for span in gene_blocks(len(expression.locations), len(genes))]
+    parts = map_gene_blocks(work, expression, blocks, label=label, execution=execution)
+    return Pairs(*map(np.hstack, zip(*parts, strict=True)))
 
 
 def _check_number(count: int, key: str) -> None:
@@ -86,16 +102,16 @@ def type_members(adata: AnnData, key: str, name: str, types: pd.Index) -> np.nda
     """Mark a type's cells, or the spots that have more of it than the average one, of `types`."""
     if key in adata.obs:
         spellings = (label_column(adata, key, "cell_type_key", merged=m) for m in (False, True))
-        found = np.any([labels.astype(object).map(str) == name for labels in spellings], axis=0)
+        members = np.any([labels.astype(object).map(str) == name for labels in spellings], axis=0)
     elif key in adata.obsm:
         table = proportion_table(adata, key).filter(types)
         shares = table.div(table.sum(axis=1), axis=0).reindex(columns=[name])[name]
-        found = (shares >= shares.mean()).to_numpy(bool)
-    if key not in {*adata.obs, *adata.obsm} or not found.any():
+        members = (shares >= shares.mean()).to_numpy(bool)
+    if key not in {*adata.obs, *adata.obsm} or not members.any():
         raise KeyError(
             f"{key!r} no longer has the type {name!r}. Run the tool again after renaming."
         )
-    return found
+    return members
 
 
 def guide_counts(expression: Expression) -> tuple[np.ndarray, sparse.csr_array]:

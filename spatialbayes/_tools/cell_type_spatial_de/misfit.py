@@ -1,12 +1,12 @@
 """Signs that the genes found belong to cells which the labels or proportions leave out."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..._data.inputs.expression import Expression
 from ..._data.study.guesses import Guesses
 from ..._runtime.messages import quote
 from ...models import cell_type_spatial_de as model
+from ...vecchia.geometry.knn import nearest_others
 from .inputs import guide_counts
 
 #: So many of the genes found are examined, in at most so many locations of the largest section.
@@ -41,7 +41,7 @@ def missing_cells_guess(
     patch, called = _patch(expression), called[_spread(len(called))]
     expression, types, genes = expression.subset(patch), types[patch], genes[called]
     coords, matrix = expression.locations.coords, expression.matrix
-    distances = KDTree(coords).query(coords, min(len(coords), 11))[0][:, 1:]
+    distances = nearest_others(coords, min(len(coords) - 1, 10))[0]
     room = distances[:, :4].mean(axis=1)
     counts = expression.read_raw(genes)[0][:, : len(genes)]
     totals = matrix.location_totals()[expression.locations.rows]

@@ -28,7 +28,7 @@ _WITHOUT_COUNTS = [
 def _tables(pairs: Pairs, genes: pd.Index, types: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return a row for each pair, and one for each gene."""
     is_ok, (kinds, positions) = pairs.status == OK, np.indices(pairs.status.shape).reshape(2, -1)
-    logs, fsv, lengths = (np.where(is_ok, own, np.nan).ravel() for own in pairs[:3])
+    logs, fsv, lengths = (np.where(is_ok, field, np.nan).ravel() for field in pairs[:3])
     qvalues = adjust_pvalues(np.exp(logs))
     within = np.where(qvalues.reshape(is_ok.shape) < _FDR, pairs.within, 0)
     total = np.maximum(pairs.between[0], 0) + within.sum(axis=0)
@@ -95,13 +95,13 @@ def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
         pairs = analyze_spots(expression, proportions, chosen, call)
     table, by_gene = _tables(pairs, adata.var_names[chosen], names)
     info(f"{np.sum(table['qval'] < _FDR)} of {table['qval'].count()} pairs have q < {_FDR}")
-    is_called, doubts = (table["qval"] < _FDR).to_numpy().reshape(len(names), -1), {}
+    is_called, misfit = (table["qval"] < _FDR).to_numpy().reshape(len(names), -1), {}
     if proportions is not None:
-        doubts = missing_type_guess(expression, proportions, chosen[is_called.any(axis=0)], name)
+        misfit = missing_type_guess(expression, proportions, chosen[is_called.any(axis=0)], name)
     elif types is not None and params["spillover"] and types.any():
-        doubts = missing_cells_guess(expression, types, chosen, is_called)
-    tell(doubts)
-    guesses = expression.guesses | doubts
+        misfit = missing_cells_guess(expression, types, chosen, is_called)
+    tell(misfit)
+    guesses = expression.guesses | misfit
     result = record(
         adata,
         "tl.cell_type_spatial_de",

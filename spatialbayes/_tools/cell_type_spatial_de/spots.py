@@ -4,14 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from ..._compute.blocks import gene_blocks
 from ..._data.inputs.expression import OK, Expression
-from ..._data.inputs.gene_blocks import map_gene_blocks
 from ..._runtime.jobs import Execution
 from ..._runtime.threads import run_tasks
 from ...models import cell_type_spatial_de as model
 from ...models.spatial_de import log_pvalues
-from .inputs import PAIR_STATUSES, Pairs, guide_counts, pair_status
+from .inputs import PAIR_STATUSES, Pairs, guide_counts, pair_status, scan_pairs
 
 #: A gene is tested in a type that has this many of its molecules.
 _FEWEST_MOLECULES = 10
@@ -22,9 +20,9 @@ def _test_block(
 ) -> list[np.ndarray]:
     block, status = expression.read_raw(genes)
     parts = zip(sections, expression.locations.sections, strict=True)
-    found = [section.scores(block[rows, : len(genes)]) for section, rows in parts]
+    by_section = [section.scores(block[rows, : len(genes)]) for section, rows in parts]
     cumulants, spatial, residual, _, molecules = (
-        np.sum(own, axis=0) for own in zip(*found, strict=True)
+        np.sum(part, axis=0) for part in zip(*by_section, strict=True)
     )
     shape = residual.shape
     logs = log_pvalues(cumulants.reshape(3, len(spatial), -1)).reshape(shape)
@@ -32,22 +30,20 @@ def _test_block(
     spatial = np.minimum(np.take_along_axis(spatial, best[None], 0)[0], residual)
     lengths = np.mean([section.length_scales for section in sections], axis=0)[best]
     depth, between = sum(section.amounts.sum() for section in sections), np.zeros(len(genes))
-    for section, own in zip(sections, found, strict=True):
+    for section, scores in zip(sections, by_section, strict=True):
         # Spots that follow each other on the curve are neighbours.
-        rates = section.amounts @ own.rates / (section.amounts.sum(axis=1, keepdims=True) + 1e-30)
+        rates = (
+            section.amounts @ scores.rates / (section.amounts.sum(axis=1, keepdims=True) + 1e-30)
+        )
         rates -= rates.mean(axis=0)
         between += np.sum(rates[1:] * rates[:-1], axis=0) / len(block)
-    is_tested = np.max([[own is not None for own in s.functions] for s in sections], axis=0)
+    is_tested = np.max([[basis is not None for basis in s.functions] for s in sections], axis=0)
     faults = [np.broadcast_to(~is_tested[:, None], shape), molecules < _FEWEST_MOLECULES]
     reasons = np.select(
         faults, [PAIR_STATUSES.index(name) for name in ("too_few_cells", "too_rare")], OK
     )
     values = logs, spatial / (residual + 1e-30), lengths, np.full(shape, np.nan), spatial / depth
-    return [
-        *values,
-        np.broadcast_to(between, shape).copy(),
-        pair_status(status, reasons),
-    ]
+    return [*values, np.broadcast_to(between, shape).copy(), pair_status(status, reasons)]
 
 
 def analyze_spots(
@@ -61,6 +57,4 @@ def analyze_spots(
         return model.build_spot_model(places.coords[rows], amounts, expression.design.matrix[rows])
 
     work = partial(_test_block, run_tasks(prepare, places.sections, n_jobs=execution.n_jobs))
-    blocks = [genes[span] for span in gene_blocks(len(places), len(genes))]
-    found = map_gene_blocks(work, expression, blocks, label="Testing genes", execution=execution)
-    return Pairs(*map(np.hstack, zip(*found, strict=True)))
+    return scan_pairs(work, expression, genes, "Testing genes", execution)

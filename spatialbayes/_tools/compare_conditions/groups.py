@@ -41,15 +41,15 @@ def _within_sections(
     sections: Sections, sums: list[Summary], replicates: np.ndarray, params: Params
 ) -> np.ndarray:
     sizes = np.array([len(rows) for rows in sections.cohort.rows])
-    means = np.array([own["sums"] for own in sums]) / sizes[:, None] * sections.settings.counted
+    means = (
+        np.array([section["sums"] for section in sums]) / sizes[:, None] * sections.settings.counted
+    )
     genes = np.sort(np.argsort(-np.median(means, axis=0), kind="stable")[:_MOST_GENES])
-    depths = [own["mean_depth"] for own in sums]
+    depths = [section["mean_depth"] for section in sums]
     view = genes, float(np.quantile(depths, 0.1, method="lower")), params["rng"]
     directions = model.shared_directions(sections.autocovariances(view), replicates)
-    scores, weights = (
-        np.vstack(sections.scores(view, directions)),
-        np.linalg.norm(directions, axis=0),
-    )
+    scores = np.vstack(sections.scores(view, directions))
+    weights = np.linalg.norm(directions, axis=0)
     owners = np.repeat(replicates, sizes)
     return model.cluster_scores(scores, weights, owners, params["n_domains"], params["rng"])
 
@@ -97,7 +97,7 @@ def describe_groups(totals: model.Totals, groups: list[str], genes: pd.Index) ->
     scores = (counts - expected) / (expected + np.median(expected, axis=1, keepdims=True) + 10)
     leading = np.argsort(-scores, axis=1, kind="stable")[:, :_MARKERS]
     markers = [
-        ", ".join(genes[own[row[own] > 0]]) for row, own in zip(scores, leading, strict=True)
+        ", ".join(genes[top[row[top] > 0]]) for row, top in zip(scores, leading, strict=True)
     ]
     columns = {"group": np.array(groups, object), "markers": np.array(markers, object)}
     return pd.DataFrame(columns | {"n_locations": totals.sizes.sum(axis=0).astype(int)})

@@ -34,8 +34,9 @@ def _depth(adata: AnnData, counted: np.ndarray, size_factors: str) -> np.ndarray
         return np.ones(adata.n_obs)
     if (count := counted.sum()) < FEWEST_GENES:
         raise ValueError(
-            f"Depth cannot be told from {count} genes, and samples differ in it. Pass the whole "
-            "matrix and choose genes with `genes=`, or name a column of `obs` with `size_factors=`."
+            f"Total counts cannot be told from {count} genes, and samples differ in them. Pass the "
+            "whole matrix and choose genes with `genes=`, or name a column of `obs` with "
+            "`size_factors=`."
         )
     return None
 
@@ -59,16 +60,16 @@ def _checked_sums(
 ) -> tuple[Sections, list[Summary], Genes]:
     """Sum the sections, and once more if that shows genes that cannot be part of the depth."""
     sums, counts = sections.sums(), sections.counts
-    if any(own["is_negative"] for own in sums):
+    if any(section["is_negative"] for section in sums):
         raise ValueError(
             f"{counts.reading.slot.name} holds negative values, so it is no counts. Name those "
             "with `layer=`."
         )
-    if empty := [k for k, own in enumerate(sums) if not own["mean_depth"]]:
+    if empty := [k for k, section in enumerate(sums) if not section["mean_depth"]]:
         whose = sections.cohort.samples["replicate"].iloc[sections.cohort.owners[empty]]
         warn(f"Sections of {quote(whose.unique())} have no counts, and say nothing of any gene.")
     features, positions = counts.features, np.arange(len(counts.names))
-    is_lost = np.isin(positions, np.concatenate([own["not_finite"] for own in sums]))
+    is_lost = np.isin(positions, np.concatenate([section["not_finite"] for section in sums]))
     if (
         is_lost := is_lost & ~panels.filled_with_nan & (features.analysed | features.counted)
     ).any():
@@ -82,7 +83,7 @@ def _checked_sums(
         "control": features.control,
         "other_modality": ~features.same_modality | ~features.analysed,
         "not_finite": is_lost,
-        "all_zero": sum(own["sums"] for own in sums) == 0,
+        "all_zero": sum(section["sums"] for section in sums) == 0,
     }
     status = np.select(list(reasons.values()), list(reasons), "ok")
     return sections, sums, Genes(counts.names, chosen, status, panels.measured)
@@ -91,15 +92,15 @@ def _checked_sums(
 def _edge_genes(genes: Genes, sums: list[Summary], cohort: Cohort, most: int) -> np.ndarray:
     """Choose the genes whose spatial variance stands out most from counting, in most sections."""
     sizes = np.array([len(rows) for rows in cohort.rows])[:, None]
-    means = np.array([own["sums"] for own in sums]) / sizes
-    variances = np.nan_to_num(np.array([own["pairs"][0] for own in sums]))
+    means = np.array([section["sums"] for section in sums]) / sizes
+    variances = np.nan_to_num(np.array([section["pairs"][0] for section in sums]))
     scores = np.median(np.maximum(variances, 1e-6) * means / (1 + means), axis=0)
     candidates = genes.shown[(genes.usable & genes.measured.all(axis=0))[genes.shown]]
     return np.sort(candidates[np.argsort(-scores[candidates], kind="stable")[:most]])
 
 
 def _totals(sums: list[Summary]) -> model.Totals:
-    return model.Totals(*map(np.array, zip(*(own["totals"] for own in sums), strict=True)))
+    return model.Totals(*map(np.array, zip(*(section["totals"] for section in sums), strict=True)))
 
 
 def _answers(
@@ -112,10 +113,8 @@ def _answers(
         if name in tests:
             answers[name] = getattr(questions, name)(totals)
     if "spatial_variance" in tests:
-        pairs, sizes = (
-            np.array([own["pairs"] for own in sums]),
-            list(map(len, sections.cohort.rows)),
-        )
+        pairs = np.array([section["pairs"] for section in sums])
+        sizes = list(map(len, sections.cohort.rows))
         estimates = model.variance_estimates(pairs, np.array(sizes))
         answers["spatial_variance"] = questions.spatial_variance(estimates)
     if "edges" in tests:
@@ -129,7 +128,7 @@ def _answers(
 
 def _sample_table(cohort: Cohort, sums: list[Summary], counted: np.ndarray) -> pd.DataFrame:
     samples = cohort.samples.astype({"replicate": str}).astype({"replicate": object})
-    totals = np.bincount(cohort.owners, [own["sums"][counted].sum() for own in sums])
+    totals = np.bincount(cohort.owners, [section["sums"][counted].sum() for section in sums])
     if cohort.reference is not None:
         labels = samples["condition"].astype(str).astype(object)
         samples["condition"] = pd.Categorical(labels, pd.Index(labels.unique(), dtype=object))
@@ -181,20 +180,19 @@ def run(
         info(f"{name}: {np.sum(qvalues < 0.05)} of {qvalues.count()} tests have q < 0.05")
     if groupby is not None and "expression" in answers:
         table = answers["expression"].table
-        tell(
-            doubt := spillover_guess(table, _totals(sums), genes, groups, study.geometry.locations)
-        )
-        guesses |= doubt
+        spillover = spillover_guess(table, _totals(sums), genes, groups, study.geometry.locations)
+        tell(spillover)
+        guesses |= spillover
     unmeasured = np.array(genes.names[~study.panels.shared], object)
-    found: Params = {"reference": comparison.reference, "paired": comparison.is_paired}
-    found |= {"layer": counts.slot.layer, "values": counts.kind}
-    found |= {"spatial_key": study.geometry.spatial_key}
-    found |= {"unmeasured_genes": unmeasured} if len(unmeasured) else {}
-    found |= {"covariates": covariates or None, "guesses": guesses or None}
+    settled: Params = {"reference": comparison.reference, "paired": comparison.is_paired}
+    settled |= {"layer": counts.slot.layer, "values": counts.kind}
+    settled |= {"spatial_key": study.geometry.spatial_key}
+    settled |= {"unmeasured_genes": unmeasured} if len(unmeasured) else {}
+    settled |= {"covariates": covariates or None, "guesses": guesses or None}
     slots["uns"][key] = record(
         adata,
         "tl.compare_conditions",
-        params | cohort.keys | found,
+        params | cohort.keys | settled,
         inputs=inputs,
         samples=_sample_table(cohort, sums, sections.settings.counted),
         groups=describe_groups(_totals(sums), names, genes.names),

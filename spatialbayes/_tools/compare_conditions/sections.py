@@ -52,15 +52,15 @@ def _depth(settings: Settings, section: Section) -> np.ndarray:
 
 def _sums(settings: Settings, section: Section) -> Summary:
     counts = section.counts
-    found: Summary = {"not_finite": np.unique(counts.indices[~np.isfinite(counts.data)])}
+    summary: Summary = {"not_finite": np.unique(counts.indices[~np.isfinite(counts.data)])}
     depth, near = _depth(settings, section), model.neighborhoods(section.coords, settings.layout)
     blocks = near.blocks[near.patches]
     totals = model.group_totals(counts, depth, section.groups, settings.n_groups, blocks)
-    found |= {"totals": list(totals), "sums": counts.sum(axis=0, dtype=float)}
-    found |= {"is_negative": bool((counts.data < 0).any()), "mean_depth": depth.mean()}
+    summary |= {"totals": list(totals), "sums": counts.sum(axis=0, dtype=float)}
+    summary |= {"is_negative": bool((counts.data < 0).any()), "mean_depth": depth.mean()}
     if settings.wants_pairs:
-        found["pairs"] = model.pair_products(counts, depth, near, settings.layout.far)
-    return found
+        summary["pairs"] = model.pair_products(counts, depth, near, settings.layout.far)
+    return summary
 
 
 def _scatter(settings: Settings, genes: np.ndarray, section: Section) -> Summary:
@@ -78,13 +78,13 @@ def _residuals(settings: Settings, view: View, section: Section) -> tuple[np.nda
 
 
 def _autocovariance(settings: Settings, view: View, section: Section) -> np.ndarray:
-    own, around = _residuals(settings, view, section)
-    return own.T @ around
+    residuals, around = _residuals(settings, view, section)
+    return residuals.T @ around
 
 
 def _scores(settings: Settings, view: View, directions: np.ndarray, section: Section) -> np.ndarray:
-    own, around = _residuals(settings, view, section)
-    return (own + 3 * around) @ directions.astype(np.float32)
+    residuals, around = _residuals(settings, view, section)
+    return (residuals + 3 * around) @ directions.astype(np.float32)
 
 
 @dataclass(frozen=True)

@@ -67,8 +67,8 @@ class Questions:
     def _fit(self, sections: model.Estimates, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the stacked `Contrasts`, and each feature's values in the samples."""
         samples = model.combine_sections(model.Estimates.where(usable, *sections), self.owners)
-        found = model.fit_contrasts(samples, self.comparison.design, self.level, self.n_jobs)
-        return np.array(found), np.where(samples.known, samples.values, np.nan).T
+        fitted = model.fit_contrasts(samples, self.comparison.design, self.level, self.n_jobs)
+        return np.array(fitted), np.where(samples.known, samples.values, np.nan).T
 
     def _table(
         self,
@@ -79,18 +79,23 @@ class Questions:
     ) -> pd.DataFrame:
         conditions, tables = self.comparison.conditions, []
         for index in range(len(conditions)):
-            own = model.Contrasts(*contrasts[..., index])
+            contrast = model.Contrasts(*contrasts[..., index])
             table = pd.DataFrame(features)
             table["condition"] = _categorical(conditions, np.full(len(table), index))
-            effects = {"effect": own.effects, "lower": own.lower, "upper": own.upper}
+            effects = {"effect": contrast.effects, "lower": contrast.lower, "upper": contrast.upper}
             table = table.assign(**{name: unit * values for name, values in effects.items()})
-            table["pval"] = np.exp(own.log_pvalues)
+            table["pval"] = np.exp(contrast.log_pvalues)
             table["qval"] = adjust_pvalues(table["pval"].to_numpy())
-            table["raw_effect"], table["se"] = unit * own.raw_effects, unit * own.errors
+            table["raw_effect"], table["se"] = unit * contrast.raw_effects, unit * contrast.errors
             lacking = table["pval"].isna() & np.equal(status, "ok")
             table["status"] = np.where(lacking, "too_few_replicates", status).astype(object)
             tables.append(table)
-        return pd.concat(tables, ignore_index=True).astype({"status": "category"})
+        table = pd.concat(tables, ignore_index=True)
+        if "gene" in features:  # too few replicates may have had a gene on their panel
+            partial = table["gene"].isin(self.genes.names[~self.genes.measured.all(axis=0)])
+            lacking = partial & table["status"].isin(["too_few_replicates", "too_rare"])
+            table["status"] = table["status"].astype(object).mask(lacking, "not_measured")
+        return table.astype({"status": "category"})
 
     def _by_sample(self, sums: np.ndarray) -> np.ndarray:
         return pd.DataFrame(sums).groupby(self.owners).sum().to_numpy().T
@@ -102,20 +107,6 @@ class Questions:
     def _status(self, is_common: np.ndarray | np.bool_) -> np.ndarray:
         status = np.where(self.genes.usable & ~is_common, "too_rare", self.genes.status)
         return status[self.genes.shown]
-
-    def _gene_table(
-        self,
-        features: dict[str, pd.Categorical],
-        contrasts: np.ndarray,
-        status: np.ndarray | str,
-        unit: float = 1,
-    ) -> pd.DataFrame:
-        """Say so where it is for want of a gene on their panel that too few replicates have it."""
-        table = self._table(features, contrasts, status, unit)
-        partial = table["gene"].isin(self.genes.names[~self.genes.measured.all(axis=0)])
-        lacking = partial & table["status"].isin(["too_few_replicates", "too_rare"])
-        table["status"] = table["status"].astype(object).mask(lacking, "not_measured")
-        return table.astype({"status": "category"})
 
     def _is_common(self, totals: model.Totals) -> np.ndarray:
         return totals.counts.sum(axis=0) >= _FEWEST_MOLECULES * (self.owners.max() + 1)
@@ -134,7 +125,7 @@ class Questions:
         groups = np.repeat(np.arange(len(self.groups)), len(shown))
         features = {"gene": self._named(np.resize(shown, len(groups)))}
         features["group"] = _categorical(self.groups, groups)
-        table = self._gene_table(features, np.hstack(fits), np.hstack(statuses), _PER_LOG)
+        table = self._table(features, np.hstack(fits), np.hstack(statuses), _PER_LOG)
         return Answer(table, np.vstack(values))
 
     def pattern(self, totals: model.Totals) -> Answer:
@@ -142,7 +133,7 @@ class Questions:
         shown, is_common = self.genes.shown, self._is_common(totals)
         each = zip(model.profile_estimates(totals), is_common, strict=True)
         fits, values = zip(
-            *(self._fit(own, self.genes.usable & ok) for own, ok in each), strict=True
+            *(self._fit(profile, self.genes.usable & ok) for profile, ok in each), strict=True
         )
         stacked = np.array(fits)[:, :, shown]
         logs = stacked[:, 0]
@@ -153,32 +144,32 @@ class Questions:
         for count in np.unique(counts[counts > 0]):
             leading[0, counts == count] = cauchy_combination(ordered[:count, counts == count])
         status = self._status(is_common.sum(axis=0) > 1) if len(self.groups) > 1 else "one_group"
-        table = self._gene_table({"gene": self._named(shown)}, leading, status, _PER_LOG)
+        table = self._table({"gene": self._named(shown)}, leading, status, _PER_LOG)
         table["leading_group"] = _categorical(self.groups, np.where(counts, best, -1).T.ravel())
         table = table.rename(columns={"effect": "leading_effect"})
-        drawn = np.vstack([np.array(values)[own, shown] for own in best.T])
+        drawn = np.vstack([np.array(values)[group, shown] for group in best.T])
         return Answer(table.drop(columns=["lower", "upper", "raw_effect", "se"]), _PER_LOG * drawn)
 
     def spatial_variance(self, sections: model.Estimates) -> Answer:
         """Compare how much of each gene's variation is spatial."""
-        found, values = self._fit(sections, self.genes.usable)
+        fitted, values = self._fit(sections, self.genes.usable)
         shown, status = self.genes.shown, self._status(sections.known.any(axis=0))
-        table = self._gene_table({"gene": self._named(shown)}, found[:, shown], status)
+        table = self._table({"gene": self._named(shown)}, fitted[:, shown], status)
         return Answer(table, values[shown])
 
     def abundance(self, totals: model.Totals) -> Answer:
         """Compare each group's share of the locations."""
         several = len(self.groups) > 1
-        found = self._fit(model.share_estimates(totals), np.array(several))[0]
+        fitted = self._fit(model.share_estimates(totals), np.array(several))[0]
         features = {"group": _categorical(self.groups, np.arange(len(self.groups)))}
         sizes = self._by_sample(totals.sizes)
         shares = model.ratio(sizes, sizes.sum(axis=0), np.nan)
         return Answer(
-            self._table(features, found, "ok" if several else "one_group", _PER_LOG), shares
+            self._table(features, fitted, "ok" if several else "one_group", _PER_LOG), shares
         )
 
     def edges(self, sections: model.Estimates, genes: np.ndarray) -> Answer:
         """Compare the partial correlations of some genes."""
-        found, values = self._fit(sections, np.array(True))
+        fitted, values = self._fit(sections, np.array(True))
         first, second = (self._named(genes[end]) for end in np.triu_indices(len(genes), 1))
-        return Answer(self._table({"source": first, "target": second}, found), values)
+        return Answer(self._table({"source": first, "target": second}, fitted), values)

@@ -25,7 +25,9 @@ class SparseScan:
 
     def analyze(self, counts: list[SparseBlock], *, fit: bool) -> GeneResults:
         """Test genes, given their counts in each section."""
-        residuals = [transform(own) for transform, own in zip(self.transforms, counts, strict=True)]
+        residuals = [
+            transform(part) for transform, part in zip(self.transforms, counts, strict=True)
+        ]
         return self.model.analyze(residuals, fit=fit)
 
 
@@ -56,7 +58,8 @@ def sparse_scan(
         sparse_pearson(pearson_residuals(depth[section], covariates[section]))
         for section in expression.locations.sections
     ]
-    return SparseScan(transforms, sparse_model(model, [own.basis for own in transforms], n_jobs))
+    bases = [transform.basis for transform in transforms]
+    return SparseScan(transforms, sparse_model(model, bases, n_jobs))
 
 
 def sparse_blocks(expression: Expression, genes: np.ndarray) -> list[np.ndarray]:

@@ -9,10 +9,11 @@ from ..._compute.blocks import empty_block, gene_blocks
 from ..._data.inputs.expression import CONSTANT, OK, STATUSES, Expression
 from ..._data.inputs.gene_blocks import map_gene_blocks
 from ..._runtime.jobs import Execution
+from ..._runtime.messages import info
 from ..._stats.linalg import orthonormal_basis
 from ..._stats.normalization.nb_residuals import DEPTH_FLOOR
 from ..._stats.pvalues import adjust_pvalues
-from ...models.spatial_de import Section, SpatialDE
+from ...models.spatial_de import Section, SpatialDE, noise_profiles
 from ...vecchia.geometry.coordinates import shows_space
 from .rare_genes import SparseScan, is_rare, sparse_blocks
 
@@ -36,9 +37,7 @@ def model_sections(expression: Expression) -> list[Section]:
             )
         if expression.depth is not None:
             depth = expression.depth.values[locations.rows[rows]]
-            depth = depth / depth.mean()
-            # What depth leaves in the residuals' variance shows at low depth, and levels off.
-            noise_basis = orthonormal_basis(np.column_stack([covariates, depth / (depth + 0.3)]))
+            noise_basis = noise_profiles(covariates, depth / depth.mean())
         sections.append(Section(rows, locations.coords[rows], basis, noise_basis))
     return sections
 
@@ -67,28 +66,26 @@ def scan_genes(
     # A checkpoint that began with dense blocks of all genes goes on with them.
     resumed = checkpoint is not None and checkpoint.goes_on_with(SCAN_LABEL, *blocks)
     rare = genes[:0]
-    if sparse and not resumed:
+    if sparse and resumed:
+        info("rare genes are tested in dense blocks, as the checkpoint began")
+    elif sparse:
         rare = genes[is_rare(expression, expression.matrix.gene_nonzeros[genes])]
+        info(f"{len(rare):,} rare genes are tested from their non-zero counts alone")
         common = genes[~np.isin(genes, rare)]
         blocks = [common[span] for span in gene_blocks(n, len(common))]
         blocks += sparse_blocks(expression, rare)
     work = _Scan(model, sparse, rare, shuffle, controls, fit)
-    found = map_gene_blocks(work, expression, blocks, label=SCAN_LABEL, execution=execution)
-    rows, shuffled = zip(*found, strict=True)
+    by_block = map_gene_blocks(work, expression, blocks, label=SCAN_LABEL, execution=execution)
+    rows, shuffled = zip(*by_block, strict=True)
     status, *values = np.hstack(rows)[:, pd.Index(np.hstack(blocks)).get_indexer(genes)]
-    table = result_table(*np.where(status == OK, values, np.nan))
+    table = result_table(np.where(status == OK, values, np.nan))
     table["status"] = pd.Categorical.from_codes(status.astype(int), list(STATUSES))
     return table, np.concatenate(shuffled)
 
 
-def result_table(
-    log_pvalue: np.ndarray,
-    llr: np.ndarray,
-    fsv: np.ndarray,
-    fsv_se: np.ndarray,
-    length_scale: np.ndarray,
-) -> pd.DataFrame:
-    """Lay out the model's results under their public names."""
+def result_table(estimates: np.ndarray) -> pd.DataFrame:
+    """Lay out `GeneResults.estimates` under their public names."""
+    log_pvalue, llr, fsv, fsv_se, length_scale = estimates
     pvalue = np.exp(log_pvalue)
     return pd.DataFrame(
         {
@@ -117,22 +114,19 @@ class _Scan:
     def __call__(self, expression: Expression, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.sparse and genes[0] in self.rare:
             counts, status = expression.read_sparse(genes)
-            block, found = None, self.sparse.analyze(counts, fit=self.fit)
+            block, results = None, self.sparse.analyze(counts, fit=self.fit)
         else:
             block, status = expression.read(genes)
-            found = self.model.analyze(block, fit=self.fit)
-        status[(status == OK) & ~found.varies[: len(genes)]] = CONSTANT
-        values = [found.log_pvalue, found.llr, found.fsv, found.fsv_se, found.length_scale]
-        chosen, shuffled = (
-            np.flatnonzero(np.isin(genes, self.controls) & (status == OK)),
-            np.empty(0),
-        )
+            results = self.model.analyze(block, fit=self.fit)
+        status[(status == OK) & ~results.varies[: len(genes)]] = CONSTANT
+        chosen = np.flatnonzero(np.isin(genes, self.controls) & (status == OK))
+        shuffled = np.empty(0)
         if len(chosen):
             if block is None:
                 block, chosen = expression.read(genes[chosen])[0], np.arange(len(chosen))
             control = self.model.analyze(block.take(self.shuffle, axis=0), fit=False)
             shuffled = control.log_pvalue[chosen]
-        return np.vstack([status, np.array(values)[:, : len(genes)]]), shuffled
+        return np.vstack([status, results.estimates[:, : len(genes)]]), shuffled
 
 
 def analyze_total_counts(expression: Expression, model: SpatialDE) -> dict[str, float] | None:
@@ -146,8 +140,7 @@ def analyze_total_counts(expression: Expression, model: SpatialDE) -> dict[str, 
         totals = np.maximum(totals, DEPTH_FLOOR * totals.mean())
     block = empty_block(len(rows), 1)
     block[:, 0] = np.log(totals) if totals.all() else np.log1p(totals)
-    found = model.analyze(block)
-    if not found.varies[0]:
+    results = model.analyze(block)
+    if not results.varies[0]:
         return None
-    row = result_table(found.log_pvalue, found.llr, found.fsv, found.fsv_se, found.length_scale)
-    return row.drop(columns="qval").iloc[0].to_dict()
+    return result_table(results.estimates).drop(columns="qval").iloc[0].to_dict()

@@ -17,6 +17,7 @@ def inclusion_probabilities(
     """Return each gene's probability of being spatial, and the mean share of spatial genes.
 
     Given that share (ω), genes are independent, so it is integrated out numerically.
+    The log Bayes factors and the probabilities are (n_genes,).
     """
     edges = special.expit(np.linspace(-20, 12, _N_CELLS + 1))
     edges[[0, -1]] = 0, 1
@@ -28,8 +29,8 @@ def inclusion_probabilities(
     for part in parts:
         log_posterior += (np.logaddexp(0, part + log_odds) - np.logaddexp(0, log_odds)).sum(axis=0)
     posterior = special.softmax(log_posterior)
-    found = [special.expit(part + log_odds) @ posterior for part in parts]
-    probabilities = np.minimum(np.concatenate([np.empty(0), *found]), 1)
+    by_part = [special.expit(part + log_odds) @ posterior for part in parts]
+    probabilities = np.minimum(np.concatenate([np.empty(0), *by_part]), 1)
     return probabilities, float(special.expit(log_odds) @ posterior)
 
 

@@ -92,25 +92,23 @@ def expand(
             mass = (1 / 6 if point else 2 / 3) if smooth else 1.0
             odds = exp(log_mean + reach * point - log_size)
             log_zero, rest = log(odds + 1.0), 1.0 / (odds + 1.0)
-            pull = (size + count) * odds * rest
+            expected = (size + count) * odds * rest
             term = (size + count) * log_zero * -1.0
-            by_size = pull - size * log_zero
-            twice = size * (odds * rest * 2.0 - log_zero) - pull * rest
-            bend = plain = pull * rest
+            by_size = expected - size * log_zero
+            twice = size * (odds * rest * 2.0 - log_zero) - expected * rest
+            bend = plain = expected * rest
             if count == 0 and inflation > 0:
                 true_zero = exp(term) * (1 - inflation)
                 share = true_zero / (true_zero + inflation)
                 term, mixing = log(true_zero + inflation), share * (1.0 - share)
                 plain = plain * share
-                bend, twice = (
-                    plain - mixing * pull * pull,
-                    twice * share + mixing * by_size * by_size,
-                )
-                pull, by_size = pull * share, by_size * share
+                bend = plain - mixing * expected * expected
+                twice = twice * share + mixing * by_size * by_size
+                expected, by_size = expected * share, by_size * share
             value = value + term * mass
             first = first + by_size * mass
             second = second + twice * mass
-            slope, curvature = slope + (count - pull) * mass, curvature + bend * mass
+            slope, curvature = slope + (count - expected) * mass, curvature + bend * mass
             least, skew = least + plain * mass, skew + bend * (mass * point)
         curvature = max(curvature, least * _LEAST_CURVATURE + 1e-8)
         _add(weights, at, curvature)

@@ -57,7 +57,7 @@ def count_nulls(priors: Priors) -> int:
 
 
 class Counts(NamedTuple):
-    """One gene's counts, and their tallies."""
+    """One gene's counts, (n_locations,), and their tallies."""
 
     values: np.ndarray
     #: How many counts exceed 0, 1, … `SMALL_COUNT` − 1.
@@ -81,10 +81,10 @@ def tally(values: np.ndarray) -> Counts:
 
 
 class Sites(NamedTuple):
-    """What the likelihood needs of each location."""
+    """What the likelihood needs of each location; all but the design are (n_locations,)."""
 
     offset: np.ndarray
-    #: (locations, columns). It starts with an indicator of each section.
+    #: (n_locations, n_columns). It starts with an indicator of each section.
     design: np.ndarray
     n_sections: int
     zero_inflation: np.ndarray

@@ -22,7 +22,7 @@ _MOST_CONCENTRATION = 1000.0
 
 
 def empty_tallies(n_locations: int) -> np.ndarray:
-    """Return the tallies of no genes."""
+    """Return the tallies of no genes, (n_locations, n_nodes + 1)."""
     return np.zeros((n_locations, _N_NODES + 1), np.float32)
 
 
@@ -72,7 +72,7 @@ def _moments(likelihoods: np.ndarray, prior: tuple[float, float]) -> np.ndarray:
 
 
 def posterior_moments(tallies: np.ndarray, prior: tuple[float, float]) -> np.ndarray:
-    """Return the mean of π and of π² at each location, under a beta prior."""
+    """Return the mean of π and of π² under a beta prior, (2, n_locations)."""
     parts = [_moments(_likelihoods(tallies[span]), prior) for span in spans(len(tallies), 8192)]
     return np.hstack(parts)
 

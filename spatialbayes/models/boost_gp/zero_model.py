@@ -47,8 +47,8 @@ class ZeroModel:
 
     def prior_without(self, read: ReadCounts, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return what all other genes say of each location's π, as a beta distribution."""
-        own = self.tally(read, np.flatnonzero(np.isin(self.genes, genes)))[0]
-        others = np.maximum(self.tallies - own, 0)
+        left_out = self.tally(read, np.flatnonzero(np.isin(self.genes, genes)))[0]
+        others = np.maximum(self.tallies - left_out, 0)
         return zero_inflation.matching_beta(zero_inflation.posterior_moments(others, self.prior))
 
     def tally(self, read: ReadCounts, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,8 +72,10 @@ class ZeroModel:
                 offset = sites.offset + np.log(level / (expected * counts.sum() + _PSEUDOCOUNT))
                 start = estimate if np.isfinite(estimate).all() else None
                 local = few._replace(offset=offset[some])
-                found = fit_without_field(tally(counts[some]), local, self.priors, white, start)
-                estimate[:] = found.estimate
+                regression = fit_without_field(
+                    tally(counts[some]), local, self.priors, white, start
+                )
+                estimate[:] = regression.estimate
                 if np.isfinite(estimate).all():
                     zero_inflation.add_gene(
                         tallies, counts, sites._replace(offset=offset), estimate
@@ -97,8 +99,8 @@ class ZeroModel:
         groups = np.array_split(np.arange(count), min(n_tasks, count))
         model = replace(self, estimates=np.full((count, self.sites.design.shape[1] + 1), np.nan))
         for _ in range(_MOST_ROUNDS):
-            found = run_tasks(partial(model.tally, read), groups, n_jobs=n_jobs)
-            parts, estimates = zip(*found, strict=True)
+            by_group = run_tasks(partial(model.tally, read), groups, n_jobs=n_jobs)
+            parts, estimates = zip(*by_group, strict=True)
             tallies, before = reduce(np.add, parts), model.sites.zero_inflation
             prior = zero_inflation.fitted_prior(tallies) if zero_prior is None else zero_prior
             shares = zero_inflation.posterior_moments(tallies, prior)[0]

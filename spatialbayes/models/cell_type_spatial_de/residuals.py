@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._compute.jit import compiled
-from ..._stats.normalization.nb_residuals import DEPTH_FLOOR, compress_counts
+from ..._stats.normalization.nb_residuals import DEPTH_FLOOR, compress_counts, residual_cap
 from .spillover import Spillover
 
 #: A gene's spill-over may be this many times more or less than the shared weights say, and its
@@ -43,7 +43,8 @@ class Tissue:
     @classmethod
     def of(cls, model: Spillover, order: np.ndarray, strata: list[slice]) -> "Tissue":
         """Put the cells of a model in another order."""
-        sizes, lengths = model.sizes[order].astype("f4"), [own.stop - own.start for own in strata]
+        sizes = model.sizes[order].astype("f4")
+        lengths = [rows.stop - rows.start for rows in strata]
         labels = np.repeat(np.arange(len(strata), dtype=np.int32), lengths)
         within, between = _split(model.weights, order, labels)
         near, around = _split(model.neighbors, order, labels)
@@ -62,10 +63,8 @@ def _split(
     within = weights[order]
     within.indices = np.argsort(order).astype(within.indices.dtype)[within.indices]
     within.has_sorted_indices = False
-    between, same = (
-        within.copy(),
-        np.repeat(labels, np.diff(within.indptr)) == labels[within.indices],
-    )
+    between = within.copy()
+    same = np.repeat(labels, np.diff(within.indptr)) == labels[within.indices]
     within.data[~same], between.data[same] = 0, 0
     within.eliminate_zeros()
     between.eliminate_zeros()
@@ -73,7 +72,7 @@ def _split(
 
 
 class Residuals(NamedTuple):
-    """A block's residuals with their relative variances, and (strata, genes) summaries."""
+    """A block's residuals with their relative variances, and (n_strata, n_genes) summaries."""
 
     values: np.ndarray
     variances: np.ndarray
@@ -103,37 +102,33 @@ def _fit_rates(
     any multiple of it, since a large donor's molecules go further than the shared weights know.
     """
     n, width = counts.shape
-    found, detected = np.empty((width, n), np.int32), np.zeros(width, np.int64)
+    detecting, detected = np.empty((width, n), np.int32), np.zeros(width, np.int64)
     offered, around = np.zeros(width), np.full(width, 1e-30)
     for i in range(n):
         for gene in range(width):
-            found[gene, detected[gene]] = i
+            detecting[gene, detected[gene]] = i
             detected[gene] += counts[i, gene] > 0
             offered[gene] += spill[i, gene]
             around[gene] += halo[i, gene]
     slopes, reaches = np.ones(width, np.float32), np.zeros(width, np.float32)
     total = exposures.astype(np.float64).sum()
     for gene in range(width):
-        rows = found[gene, : detected[gene]]
-        seen, sizes, near, far = (
-            counts[rows, gene],
-            exposures[rows],
-            spill[rows, gene],
-            halo[rows, gene],
-        )
+        rows = detecting[gene, : detected[gene]]
+        seen = counts[rows, gene]
+        sizes = exposures[rows]
+        near = spill[rows, gene]
+        far = halo[rows, gene]
         molecules = seen.astype(np.float64).sum()
         rate, slope = max(rates[gene], 0.02 * molecules / total), 1.0
         reach = 0.2 * molecules / around[gene] * is_foreign[gene] * (around[gene] > 1e-9)
         for _ in range(_EM_STEPS):
-            own, spilt, spread, before = 0.0, 0.0, 0.0, rate
+            kept, spilt, spread, before = 0.0, 0.0, 0.0, rate
             for k in range(len(rows)):
                 ratio = seen[k] / (rate * sizes[k] + slope * near[k] + reach * far[k] + 1e-30)
-                own, spilt, spread = (
-                    own + ratio * sizes[k],
-                    spilt + ratio * near[k],
-                    spread + ratio * far[k],
-                )
-            rate, reach = rate * own / total, reach * spread / around[gene]
+                kept = kept + ratio * sizes[k]
+                spilt = spilt + ratio * near[k]
+                spread = spread + ratio * far[k]
+            rate, reach = rate * kept / total, reach * spread / around[gene]
             slope = (slope * spilt + _PRIOR_MOLECULES) / (offered[gene] + _PRIOR_MOLECULES)
             slope = min(max(slope, 1 / _LARGEST_SLOPE), _LARGEST_SLOPE)
             if reach == 0 and abs(rate - before) * total <= 0.003 * np.sqrt(rate * total):
@@ -180,10 +175,8 @@ def _deviations(
     dispersions = _dispersions(counts, exposures, sizes, spill, rates)
     for i in range(len(counts)):
         for g in range(len(rates)):
-            mean, excess = (
-                exposures[i] * rates[g] + spill[i, g],
-                dispersions[g] * (sizes[i] * rates[g]) ** 2,
-            )
+            mean = exposures[i] * rates[g] + spill[i, g]
+            excess = dispersions[g] * (sizes[i] * rates[g]) ** 2
             out[i, g] = excess / (mean + excess + np.float32(1e-30)) * (counts[i, g] - mean)
 
 
@@ -195,27 +188,25 @@ def _scores(
     spill: np.ndarray,
     rates: np.ndarray,
     shifts: np.ndarray,
+    cap: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Replace `counts` by residuals and `spill` by their variances; return information and φ."""
     (n, width), floor = counts.shape, np.float32(DEPTH_FLOOR * exposures.mean())
-    dispersions, cap = (
-        _dispersions(counts, exposures, sizes, spill, rates),
-        max(4.0, np.sqrt(n / 30)),
-    )
+    dispersions = _dispersions(counts, exposures, sizes, spill, rates)
     information, left, whole = np.zeros(width), np.zeros(width), np.full(width, 1e-300)
     for i in range(n):
         for g in range(width):
-            own, level, other = (
-                exposures[i] * rates[g],
-                max(exposures[i], floor) * rates[g],
-                spill[i, g],
-            )
+            expected = exposures[i] * rates[g]
+            level = max(exposures[i], floor) * rates[g]
+            other = spill[i, g]
             inner = level * (1 + dispersions[g] * level) + np.float32(1e-20)
             total = inner + other * (1 + np.float32(_SPILL_DISPERSION) * other)
             weight = np.sqrt(inner) / total
-            counts[i, g] = min((counts[i, g] - own - other - shifts[i, g]) * weight, weight + cap)
-            spill[i, g], shifts[i, g] = inner / total, own * weight
-            information[g] += own * own / (own + other + np.float32(1e-30))
+            counts[i, g] = min(
+                (counts[i, g] - expected - other - shifts[i, g]) * weight, weight + cap
+            )
+            spill[i, g], shifts[i, g] = inner / total, expected * weight
+            information[g] += expected * expected / (expected + other + np.float32(1e-30))
             left[g] += counts[i, g]
             whole[g] += shifts[i, g]
     multiples = (left / whole).astype(np.float32)  # as for Pearson residuals, sizes are noisy
@@ -225,8 +216,8 @@ def _scores(
     return information, dispersions
 
 
-def own_residuals(tissue: Tissue, block: np.ndarray) -> Residuals:
-    """Turn a single-precision block of counts into residuals, in place."""
+def cell_residuals(tissue: Tissue, block: np.ndarray) -> Residuals:
+    """Turn a single-precision block of counts, (n_cells, n_genes), into residuals, in place."""
     strata, exposures, sizes = tissue.strata, tissue.exposures, tissue.sizes
     molecules = np.array([block[rows].sum(axis=0, dtype=float) for rows in strata])
     totals = np.array([[exposures[rows].sum(dtype=float) + 1e-30] for rows in strata])
@@ -251,7 +242,7 @@ def own_residuals(tissue: Tissue, block: np.ndarray) -> Residuals:
     shifts = tissue.within @ deviations
     del deviations
     halo = tissue.around @ block
-    detected, spilt, found = np.zeros(rates.shape), np.zeros(rates.shape), []
+    detected, spilt, by_stratum = np.zeros(rates.shape), np.zeros(rates.shape), []
     for index, rows in enumerate(strata):
         detected[index] = _fit_rates(
             block[rows], exposures[rows], spill[rows], halo[rows], is_foreign[index], rates[index]
@@ -262,8 +253,8 @@ def own_residuals(tissue: Tissue, block: np.ndarray) -> Residuals:
         shifts[rows] -= surplus
         means = np.maximum((spill[rows] + shifts[rows]) / exposures[rows, None] + rates[index], 0)
         compress_counts(block[rows], exposures[rows], means)
-        found.append(_scores(*stratum(index), shifts[rows]))
-    information, dispersions = np.swapaxes(found, 0, 1)
+        by_stratum.append(_scores(*stratum(index), shifts[rows], residual_cap(len(means))))
+    information, dispersions = np.swapaxes(by_stratum, 0, 1)
     typical = totals / [[rows.stop - rows.start] for rows in strata]
     variances = rates / typical + dispersions * rates**2
     return Residuals(block, spill, rates, variances, molecules, spilt, detected, information)

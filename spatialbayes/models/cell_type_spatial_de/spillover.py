@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from ..._compute.jit import compiled
 from ..._runtime.threads import run_tasks, spans, thread_count
 from ...vecchia.geometry.coordinates import snap
+from ...vecchia.geometry.knn import nearest_others
 
 _NEIGHBORS, _RANKS = 12, (1, 2, 3, 4, 6, 12)
 #: Widths of Gaussian shapes, in distances between nearest neighbours: normalised, and plain.
@@ -23,14 +23,16 @@ _RUNS, _RUN = 12, 2000
 _FITTING_STEPS, _SIZING_STEPS, _ROWS_PER_TASK = 50, 4, 50_000
 #: A cell keeps at least this share of its counts.
 _LEAST_OWN = 0.05
+#: A type's plain profile counts as this many molecules, so one that the sample lacks keeps it.
+_PROFILE_PRIOR = 20
 
 
 class Spillover(NamedTuple):
     """The fitted model."""
 
-    #: (receivers, donors): the molecules passed on, for each one that the donor keeps.
+    #: (n_receivers, n_donors): the molecules passed on, for each one that the donor keeps.
     weights: sparse.csr_array
-    #: Each cell's own molecules, and each type's shares of those.
+    #: Each cell's own molecules, (n_cells,), and each type's shares of those, (n_types, n_genes).
     sizes: np.ndarray
     profiles: np.ndarray
     #: The mean distance that a molecule moves, in the coordinates' unit.
@@ -60,27 +62,24 @@ def _donors(coords: np.ndarray, sections: list[slice], n_jobs: int | None) -> _D
         points, step = snap(coords[rows])
         if not (count := min(_NEIGHBORS, len(points) - 1)):
             continue
-        lags, found = KDTree(points).query(points, count + 1, workers=thread_count(n_jobs))
-        lags, found = lags.astype(np.float32), found.astype(np.int32)
-        others = found != np.arange(len(points))[:, None]
-        others[others.all(axis=1), -1] = False  # among repeated positions a cell may miss itself
-        lags = lags[others].reshape(-1, count)
+        lags, nearest = nearest_others(points, count, thread_count(n_jobs))
+        lags = lags.astype(np.float32)
         unit = np.median(lags[:, 0]) or lags.mean() or 1.0
-        neighbors[rows, :count] = rows.start + found[others].reshape(-1, count)
+        neighbors[rows, :count] = rows.start + nearest
         distances[rows, :count], units[rows] = lags / unit, unit * step
     return _Donors(neighbors, distances, units)
 
 
 def _shapes(distances: np.ndarray) -> np.ndarray:
-    """Return (shapes, donors, neighbours): ways to share out a molecule."""
+    """Return (n_shapes, n_donors, neighbours): ways to share out a molecule."""
     present = np.isfinite(distances)
     squares = np.where(present, distances, 0) ** 2
     shared = [present & (np.arange(_NEIGHBORS) < rank) for rank in _RANKS]
     beyond = np.maximum(squares - squares[:, :1], 0)
     shared += [present * np.exp(-beyond / (2 * width**2)) for width in _SHARED_WIDTHS]
-    found = [own / np.maximum(own.sum(axis=1, keepdims=True), 1e-9) for own in shared]
-    found += [present * np.exp(-squares / (2 * w**2)) / w**2 for w in _PLAIN_WIDTHS]
-    return np.array(found, np.float32)
+    shapes = [shape / np.maximum(shape.sum(axis=1, keepdims=True), 1e-9) for shape in shared]
+    shapes += [present * np.exp(-squares / (2 * w**2)) / w**2 for w in _PLAIN_WIDTHS]
+    return np.array(shapes, np.float32)
 
 
 @compiled
@@ -115,9 +114,9 @@ def _e_step(
             for other in present[:n_present]:
                 mean += amounts[other] * profiles[other, gene]
             ratio = values[k] / mean
-            own = ratio * sizes[i] * profiles[kind, gene]
-            own_counts[kind, gene] += own
-            kept[at] += own * trusted[kind, gene]
+            own_count = ratio * sizes[i] * profiles[kind, gene]
+            own_counts[kind, gene] += own_count
+            kept[at] += own_count * trusted[kind, gene]
             for other in present[: n_present * (len(gains) > 0)]:
                 gains[at, other] += ratio * profiles[other, gene]
         for other in present[:n_present]:
@@ -131,9 +130,9 @@ def _arrays(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarra
 
 def _by_receiver(neighbors: np.ndarray, shares: np.ndarray) -> sparse.csr_array:
     starts, n = np.arange(len(neighbors) + 1, dtype=np.int32) * _NEIGHBORS, len(neighbors)
-    found = sparse.csc_array((shares.ravel(), neighbors.ravel(), starts), (n, n)).tocsr()
-    found.eliminate_zeros()
-    return found
+    weights = sparse.csc_array((shares.ravel(), neighbors.ravel(), starts), (n, n)).tocsr()
+    weights.eliminate_zeros()
+    return weights
 
 
 def _totals(counts: sparse.csr_array) -> np.ndarray:
@@ -168,18 +167,17 @@ def _fit_mixture(
     neighbors, totals = np.maximum(neighbors, 0), _totals(sample)
     crossing = shapes * (kinds[neighbors] != kinds[:, None])
     mixture, sizes = np.full(len(shapes), 0.1 / len(shapes), np.float32), totals
-    # A type that the sample hardly has keeps its plain profile.
-    prior, trusted = 20 * profiles, np.ones(profiles.shape)
+    prior, trusted = _PROFILE_PRIOR * profiles, np.ones(profiles.shape)
     for _ in range(_FITTING_STEPS if crossing.any() else 0):
         weights = _by_receiver(neighbors, np.tensordot(mixture, shapes, 1))
         gains = np.zeros((len(rows), len(profiles)))
-        kept, own = _e_step(
+        kept, type_counts = _e_step(
             _arrays(sample), _arrays(weights), kinds, sizes, profiles, trusted, everyone, gains
         )
         raised = (gains[neighbors, kinds[:, None]] * sizes[:, None]).astype(np.float32)
         factors = np.tensordot(crossing, raised, 2) / (crossing.sum(axis=2) @ sizes + 1e-30)
         mixture = (mixture * factors**2).astype(np.float32)  # twice EM's step, which is slow
-        sizes, profiles = np.maximum(kept, _LEAST_OWN * totals), _normalized(own + prior)
+        sizes, profiles = np.maximum(kept, _LEAST_OWN * totals), _normalized(type_counts + prior)
     return mixture * crossing.any(), profiles
 
 
@@ -190,7 +188,7 @@ def refit_sizes(
     trusted: np.ndarray,
     n_jobs: int | None,
 ) -> Spillover:
-    """Estimate the cells' sizes from the genes that a (types, genes) mask trusts."""
+    """Estimate the cells' sizes from the genes that a (n_types, n_genes) mask trusts."""
     arrays, sizes = (_arrays(counts), _arrays(model.weights)), model.sizes
     coverage = np.sum(model.profiles * trusted, axis=1)[types]
     least, weights = _LEAST_OWN * _totals(counts), trusted.astype(float)
@@ -212,7 +210,10 @@ def fit_spillover(
     sections: list[slice],
     n_jobs: int | None,
 ) -> Spillover:
-    """Fit the weights, given cells in their order along a space-filling curve."""
+    """Fit the weights, given cells in their order along a space-filling curve.
+
+    `counts` is (n_cells, n_genes), `types` (n_cells,) and `coords` (n_cells, n_dimensions).
+    """
     plain, donors = no_spillover(counts, types), _donors(coords, sections, n_jobs)
     mixture, profiles = _fit_mixture(counts, types, donors, plain.profiles)
     parts = (_shapes(donors.distances[rows]) for rows in spans(len(types), _ROWS_PER_TASK))

@@ -10,11 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from ..._stats.normalization.nb_residuals import DEPTH_FLOOR
 from ...vecchia.geometry.binning import equal_groups
 from ...vecchia.geometry.coordinates import bounding_box
 
 #: The given proportions count as this many molecules of a spot.
 _PRIOR_MOLECULES = 10
+#: This share of each spot starts at the mean proportions, since EM could never leave a zero.
+_BLEND = 0.01
 _RATE_STEPS, _ROUNDS, _INNER_STEPS = 30, 6, 10
 #: All types' smooth functions together number at most this share of the spots.
 _FUNCTION_SHARE, _MOST_FUNCTIONS, _KNOTS = 1 / 3, 30, 120
@@ -23,7 +26,7 @@ _FEWEST_SPOTS = 2
 
 
 def _rates(counts: np.ndarray, amounts: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
-    """Fit (types, genes) rates by Poisson EM, given each spot's molecules of each type."""
+    """Fit (n_types, n_genes) rates by Poisson EM, given each spot's molecules of each type."""
     totals = amounts.sum(axis=0)[:, None] + 1e-30
     if start is None:
         rates = amounts.T @ (counts / (amounts.sum(axis=1, keepdims=True) + 1e-30)) / totals
@@ -38,23 +41,24 @@ def refine_proportions(counts: np.ndarray, proportions: np.ndarray) -> np.ndarra
     """Return each spot's molecules of each type, by EM from the given proportions.
 
     Errors in those, and the types' unequal sizes, would leave every marker with a pattern.
+    `counts` is (n_spots, n_genes); `proportions` and the result are (n_spots, n_types).
     """
     totals = counts.sum(axis=1, keepdims=True)
-    shares = 0.99 * proportions + 0.01 * proportions.mean(axis=0)
+    shares = (1 - _BLEND) * proportions + _BLEND * proportions.mean(axis=0)
     prior, rates = _PRIOR_MOLECULES * shares, _rates(counts, shares * totals)
     for _ in range(_ROUNDS):
         profiles = rates / (rates.sum(axis=1, keepdims=True) + 1e-30)
         for _ in range(_INNER_STEPS):
-            own = shares * ((counts / (shares @ profiles + 1e-30)) @ profiles.T) + prior
-            shares = own / own.sum(axis=1, keepdims=True)
+            molecules = shares * ((counts / (shares @ profiles + 1e-30)) @ profiles.T) + prior
+            shares = molecules / molecules.sum(axis=1, keepdims=True)
         rates = _rates(counts, shares * totals, profiles)
     return shares * totals
 
 
 class SpotScores(NamedTuple):
-    """One section's results, whose last axes are (types, genes)."""
+    """One section's results, whose last axes are (n_types, n_genes)."""
 
-    #: (3, scales, ...): the statistic less its null mean, its variance and its third moment.
+    #: (3, n_scales, ...): the statistic less its null mean, its variance and its third moment.
     cumulants: np.ndarray
     #: The type's spatial sum of squares, and that of all its residuals.
     spatial: np.ndarray
@@ -96,15 +100,15 @@ class SpotModel:
         return float(values[0] ** 2 / chance), vectors[0]
 
     def scores(self, block: np.ndarray) -> SpotScores:
-        """Test a block of counts."""
+        """Test a block of counts, (n_spots, n_genes)."""
         counts = block.astype(np.float64)
         rates = _rates(counts, self.amounts)
         means, weights = self.amounts @ rates, self.weights[:, None]
         residuals = (counts - means) * weights
         residuals -= self.fixed @ (self.fixed.T @ residuals)
         # The noise is what no type's pattern explains.
-        freedom = np.maximum(1 - np.sum(self.full**2, axis=1, keepdims=True), 0.1)
-        noise = (residuals - self.full @ (self.full.T @ residuals)) ** 2 / freedom
+        df = np.maximum(1 - np.sum(self.full**2, axis=1, keepdims=True), 0.1)
+        noise = (residuals - self.full @ (self.full.T @ residuals)) ** 2 / df
         poisson, squares = means * weights**2, (means * weights) ** 2
         excess = np.sum(noise - poisson, axis=0) / (squares.sum(axis=0) + 1e-30)
         # Types differ in their noise, so each spot has a say. One bright cell of a scarce type
@@ -120,11 +124,11 @@ class SpotModel:
             pairs = np.einsum("ia,ib->iab", functions, functions).reshape(len(functions), -1)
             covariances = (variances.T @ pairs).reshape(-1, len(scores), len(scores))
             for scale, count in enumerate(self.counts):
-                own, used = covariances[:, :count, :count], functions[:, :count]
-                statistic = scores[:count].sum(axis=0) - np.einsum("gaa->g", own)
+                cov, used = covariances[:, :count, :count], functions[:, :count]
+                statistic = scores[:count].sum(axis=0) - np.einsum("gaa->g", cov)
                 cumulants[0, scale, kind] = statistic
-                cumulants[1, scale, kind] = 2 * np.einsum("gab,gab->g", own, own)
-                cumulants[2, scale, kind] = 8 * np.einsum("gab,gab->g", own @ own, own)
+                cumulants[1, scale, kind] = 2 * np.einsum("gab,gab->g", cov, cov)
+                cumulants[2, scale, kind] = 8 * np.einsum("gab,gab->g", cov @ cov, cov)
                 unit = self.sizes[kind, :count].sum() / (np.sum((used.T @ used) ** 2) + 1e-30)
                 spatial[scale, kind] = np.maximum(statistic, 0) * unit
             parts = self.amounts[:, [kind]] * rates[kind] / (means + 1e-30)
@@ -147,14 +151,14 @@ def _span(columns: np.ndarray) -> np.ndarray:
 
 
 def build_spot_model(coords: np.ndarray, amounts: np.ndarray, covariates: np.ndarray) -> SpotModel:
-    """Prepare one section, given each spot's molecules of each type."""
+    """Prepare one section, given the molecules of each type, (n_spots, n_types)."""
     depth = amounts.sum(axis=1)
-    weights = 1 / np.sqrt(np.maximum(depth, 0.1 * depth.mean()))
+    weights = 1 / np.sqrt(np.maximum(depth, DEPTH_FLOOR * depth.mean()))
     present = (amounts / (depth[:, None] + 1e-30)).sum(axis=0) >= _FEWEST_SPOTS
     most = int(min(_MOST_FUNCTIONS, _FUNCTION_SHARE * len(coords) / max(present.sum(), 1)))
     smooth, weighted = _smooth_functions(coords, max(most, 1)), amounts * weights[:, None]
     fixed = _span(np.hstack([weighted, covariates * (depth * weights)[:, None]]))
-    columns = [own[:, None] * smooth for own in weighted.T]
+    columns = [amount[:, None] * smooth for amount in weighted.T]
     functions: list[np.ndarray | None] = [None] * len(columns)
     for kind in np.flatnonzero(present) if most >= 2 else ():
         rest = (
@@ -162,12 +166,12 @@ def build_spot_model(coords: np.ndarray, amounts: np.ndarray, covariates: np.nda
         )
         others = _span(np.hstack([fixed, *rest]))
         functions[kind] = columns[kind] - others @ (others.T @ columns[kind])
-    counts = [max(1, min(own, smooth.shape[1])) for own in (3, 9, _MOST_FUNCTIONS)]
+    counts = [max(1, min(wanted, smooth.shape[1])) for wanted in (3, 9, _MOST_FUNCTIONS)]
     sides = bounding_box(coords)[1]
     lengths = (
         np.linalg.norm(sides) / 2 / np.array(counts) ** (1 / max(int(np.count_nonzero(sides)), 1))
     )
-    sizes = np.array([np.sum(own**2, axis=0) for own in columns])
+    sizes = np.array([np.sum(column**2, axis=0) for column in columns])
     scaled = (columns[k] / np.linalg.norm(columns[k]) for k in np.flatnonzero(present) if most >= 2)
     return SpotModel(
         amounts,

@@ -19,30 +19,3 @@ from .linear_model import Contrasts, LinearDesign, fit_contrasts
 from .neighborhoods import Layout, Neighborhoods, cohort_layout, neighborhoods
 from .shared_domains import are_shared, cluster_scores, local_residuals, shared_directions
 from .spatial_variance import pair_products, variance_estimates
-
-__all__ = [
-    "Contrasts",
-    "Estimates",
-    "Layout",
-    "LinearDesign",
-    "Neighborhoods",
-    "Totals",
-    "are_shared",
-    "cluster_scores",
-    "cohort_layout",
-    "combine_sections",
-    "edge_estimates",
-    "fit_contrasts",
-    "group_totals",
-    "level_estimates",
-    "local_residuals",
-    "local_scatter",
-    "neighborhoods",
-    "pair_products",
-    "profile_estimates",
-    "ratio",
-    "robust_depths",
-    "share_estimates",
-    "shared_directions",
-    "variance_estimates",
-]

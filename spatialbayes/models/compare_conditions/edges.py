@@ -24,6 +24,7 @@ def local_scatter(
     """Return each block's covariance of relative rates within patches, less the counting noise.
 
     If the depth `is_total` of the counts, those are multinomial given it, and otherwise Poisson.
+    `counts` is (n_locations, n_genes), and the scatter (n_blocks, n_genes, n_genes).
     """
     # These weights keep their proportions when molecules are lost at random.
     weights, adding = np.maximum(depth - is_total, 0), summing(near.patches)
@@ -35,21 +36,21 @@ def local_scatter(
     blocks, scale = near.blocks[near.patches], ratio(1, np.outer(means, means))
     scatters = []
     for rows in (blocks == block for block in range(blocks.max() + 1)):
-        own = rates[rows] * kept[rows, None]
-        noise = np.diag(own.sum(axis=0)) - is_total * own.T @ rates[rows]
+        kept_rates = rates[rows] * kept[rows, None]
+        noise = np.diag(kept_rates.sum(axis=0)) - is_total * kept_rates.T @ rates[rows]
         scatters.append((deviations[rows].T @ deviations[rows] - noise) * scale)
-    freedom = np.bincount(blocks, weights * kept)
+    df = np.bincount(blocks, weights * kept)
     return {
         "scatter": np.array(scatters),
-        "freedom": freedom,
-        "noise": ratio(ratio(kept.sum(), freedom.sum()), means, np.inf),
-        "size": ratio(freedom.sum() ** 2, np.sum(weights**2 * kept)),
+        "freedom": df,  # checkpoints hold this name
+        "noise": ratio(ratio(kept.sum(), df.sum()), means, np.inf),
+        "size": ratio(df.sum() ** 2, np.sum(weights**2 * kept)),
         "molecules": counts.sum(axis=0),
     }
 
 
 def _partial_correlations(sums: np.ndarray, precision: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Correlate each pair's residuals from the other genes. The last row holds the freedom."""
+    """Correlate each pair's residuals from the other genes. The last row holds the df."""
     covariance = ratio(sums[:-1], sums[-1]) + np.diag(noise)
     products = precision @ covariance @ precision
     j, k = np.triu_indices(len(noise), 1)
@@ -64,15 +65,17 @@ def _partial_correlations(sums: np.ndarray, precision: np.ndarray, noise: np.nda
 
 def edge_estimates(sections: list[dict[str, np.ndarray]]) -> Estimates:
     """Turn the sections' `local_scatter` into estimates for the pairs above the diagonal."""
-    covariances = [ratio(own["scatter"].sum(axis=0), own["freedom"].sum()) for own in sections]
+    covariances = [
+        ratio(section["scatter"].sum(axis=0), section["freedom"].sum()) for section in sections
+    ]
     noises, sizes, molecules = (
-        np.array([own[name] for own in sections]) for name in ("noise", "size", "molecules")
+        np.array([section[name] for section in sections]) for name in ("noise", "size", "molecules")
     )
     usable = molecules >= _FEWEST_MOLECULES
-    usable[[np.count_nonzero(own["freedom"]) < _FEWEST_BLOCKS for own in sections]] = False
+    usable[[np.count_nonzero(section["freedom"]) < _FEWEST_BLOCKS for section in sections]] = False
     noise = ratio(usable.sum(axis=0), np.sum(usable * ratio(1, noises), axis=0), 1)
     # Sections count alike in correlation, or one with a few very bright cells would decide.
-    sds = np.sqrt([np.maximum(own.diagonal(), 0) + noise for own in covariances])
+    sds = np.sqrt([np.maximum(covariance.diagonal(), 0) + noise for covariance in covariances])
     typical, inverse = np.median(sds, axis=0), usable / sds
     pooled = np.einsum("sj,sjk,sk->jk", inverse, covariances, inverse)
     spectrum, vectors = np.linalg.eigh(pooled / np.maximum(usable.T.astype(float) @ usable, 1))
@@ -81,9 +84,9 @@ def edge_estimates(sections: list[dict[str, np.ndarray]]) -> Estimates:
     precision = np.linalg.inv(pooled + np.diag(noise))
     statistic = partial(_partial_correlations, precision=precision, noise=noise)
 
-    def estimate(own: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        freedom = np.repeat(own["freedom"][:, None, None], len(noise), axis=2)
-        return jackknife(statistic, np.hstack([own["scatter"], freedom]))
+    def estimate(section: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        df = np.repeat(section["freedom"][:, None, None], len(noise), axis=2)
+        return jackknife(statistic, np.hstack([section["scatter"], df]))
 
     values, variances = map(np.array, zip(*map(estimate, sections), strict=True))
     j, k = np.triu_indices(len(noise), 1)

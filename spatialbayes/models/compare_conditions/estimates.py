@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+#: A variance is borrowed among about this many features of like precision.
 _FEATURES_PER_BIN = 200
+#: Their variances between sections are cut at this quantile before they are averaged.
+_WINSORIZED = 0.9
 
 
 class Estimates(NamedTuple):
@@ -51,17 +54,17 @@ def jackknife(
     The blocks lie along the first axis. They are compact, so spatial correlation is allowed for.
     """
     total, count = sums.sum(axis=0), len(sums)
-    whole, without = statistic(total), np.array([statistic(total - own) for own in sums])
+    whole, without = statistic(total), np.array([statistic(total - block) for block in sums])
     return whole + (count - 1) * (whole - without.mean(axis=0)), (count - 1) * without.var(axis=0)
 
 
-def pooled_variances(own: np.ndarray, counting: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def pooled_variances(variances: np.ndarray, counting: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Model noisy variances as counting noise, plus a feature's constant over the section's size.
 
     A section's own variance goes with its estimate, and would bias a weighted mean.
     """
-    known = np.isfinite(own) & np.isfinite(counting)
-    excess = (np.where(known, own, 0) - np.where(known, counting, 0)) * sizes
+    known = np.isfinite(variances) & np.isfinite(counting)
+    excess = (np.where(known, variances, 0) - np.where(known, counting, 0)) * sizes
     weights = np.where(known, ratio(1, 1 + np.where(known, counting, 0) * sizes), 0)
     constant = np.maximum(ratio(np.sum(weights * excess, axis=0), weights.sum(axis=0)), 0)
     return counting + ratio(constant, sizes, np.inf)
@@ -82,7 +85,10 @@ def combine_sections(sections: Estimates, samples: np.ndarray) -> Estimates:
     excess = squares - sections.known.sum(axis=0) + first.known.sum(axis=0)
     slopes = weights.sum(axis=0) - ratio(members @ weights**2, members @ weights).sum(axis=0)
     between = np.zeros(len(excess))
-    for own in precision_bins(sections.typical_variances) if len(members) < len(samples) else ():
-        moments = ratio(excess[own], slopes[own] * (slopes[own] > 1e-9 * weights[:, own].sum(0)))
-        between[own] = max(0.0, np.mean(np.minimum(moments, np.quantile(moments, 0.9))))
+    for alike in precision_bins(sections.typical_variances) if len(members) < len(samples) else ():
+        moments = ratio(
+            excess[alike],
+            slopes[alike] * (slopes[alike] > 1e-9 * weights[:, alike].sum(0)),
+        )
+        between[alike] = max(0.0, np.mean(np.minimum(moments, np.quantile(moments, _WINSORIZED))))
     return averaged(sections.variances + between)

@@ -13,14 +13,14 @@ _PSEUDOCOUNT = 2.0
 #: A group's share has a further pseudocount, since a section may miss the group altogether.
 _PSEUDOSHARE = 0.5
 _NORMALIZING_STEPS, _FEW_COUNTS = 3, 10
-#: No gene is taken for steadier than this variance of its log, or a few would set the depth.
-_STEADIEST = 0.01
+#: The variance of a gene's log is taken as at least this, or a few genes would set the depth.
+_LEAST_LOG_VARIANCE = 0.01
 
 
 class Totals(NamedTuple):
     """Sums for each group, of one section or with a first axis for the sections."""
 
-    #: (groups, genes): the counts, and their variance as the blocks show it.
+    #: (n_groups, n_genes): the counts, and their variance as the blocks show it.
     counts: np.ndarray
     scatter: np.ndarray
     #: (groups,): the depth, the number of locations, and the variance of that number.
@@ -43,7 +43,7 @@ def group_totals(
     n_groups: int,
     blocks: np.ndarray,
 ) -> Totals:
-    """Sum one section, whose locations have a group or -1, and a block."""
+    """Sum a section's (n_locations, n_genes) counts. Each row has a block, and a group or -1."""
     shape = blocks.max() + 1, n_groups
     adding = summing(np.where(groups < 0, -1, blocks * n_groups + groups), shape[0] * shape[1])
     sums = (adding @ counts).toarray().reshape(*shape, -1)
@@ -57,7 +57,7 @@ def group_totals(
     )
 
 
-def _patchiness(counts: np.ndarray, scatter: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def _overdispersion(counts: np.ndarray, scatter: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return each section's relative variance beyond counting: a constant over its size."""
     known = np.isfinite(scatter)
     excess = np.sum(np.where(known, scatter - counts, 0), axis=0)
@@ -66,7 +66,7 @@ def _patchiness(counts: np.ndarray, scatter: np.ndarray, sizes: np.ndarray) -> n
 
 
 def log_ratios(
-    counts: np.ndarray, expected: np.ndarray, patchiness: np.ndarray, least_offset: float = 0
+    counts: np.ndarray, expected: np.ndarray, overdispersion: np.ndarray, least_offset: float = 0
 ) -> Estimates:
     """Return log(counts / expected), in a form whose mean depends on neither depth nor size.
 
@@ -74,15 +74,15 @@ def log_ratios(
     which makes rare genes linear, and the curvature that is left is corrected.
     """
     known = expected > 0
-    variances = ratio(1, expected) + patchiness
+    variances = ratio(1, expected) + overdispersion
     typical = ratio(known.sum(axis=0), np.sum(known * ratio(1, variances), axis=0))
     offsets = np.broadcast_to(least_offset + _PSEUDOCOUNT * typical + 1e-12, expected.shape)
-    logs = _corrected_log(counts, expected, offsets, patchiness / (1 + patchiness))
+    logs = _corrected_log(counts, expected, offsets, overdispersion / (1 + overdispersion))
     few = known & (expected < _FEW_COUNTS)
-    means, own = expected[few], offsets[few]
+    means, few_offsets = expected[few], offsets[few]
     chances, bias = np.exp(-means), np.zeros(len(means))
     for count in range(3 * _FEW_COUNTS):  # second order is too coarse here, so sum Poisson's law
-        bias += chances * _corrected_log(count, means, own, 0)
+        bias += chances * _corrected_log(count, means, few_offsets, 0)
         chances *= means / (count + 1)
     logs[few] -= bias
     return Estimates.where(known, logs, variances)
@@ -101,35 +101,35 @@ def _expected(counts: np.ndarray, depths: np.ndarray) -> np.ndarray:
 
 
 def robust_depths(totals: Totals, reference: np.ndarray) -> np.ndarray:
-    """Correct each group's depths by the genes of a mask, each as far as it is steady.
+    """Correct each group's depths by the genes of a mask, each as far as it is stable.
 
     Otherwise a few abundant genes that rise would make all others seem to fall. The conditions
-    have no part in this: a gene that differs between them is simply not steady.
+    have no part in this: a gene that differs between them is simply not stable.
     """
     depths = totals.depths.copy()
-    for group, own in enumerate(depths.T):
+    for group, group_depths in enumerate(depths.T):
         counts, scatter = totals.counts[:, group, reference], totals.scatter[:, group, reference]
-        patchiness = _patchiness(counts, scatter, totals.sizes[:, group, None])
-        own *= counts.any(axis=1)
+        overdispersion = _overdispersion(counts, scatter, totals.sizes[:, group, None])
+        group_depths *= counts.any(axis=1)
         for _ in range(_NORMALIZING_STEPS):
-            logs = log_ratios(counts, _expected(counts, own), patchiness)
-            weights = 1 / (logs.variances + _STEADIEST)
+            logs = log_ratios(counts, _expected(counts, group_depths), overdispersion)
+            weights = 1 / (logs.variances + _LEAST_LOG_VARIANCE)
             center = ratio(np.sum(weights * logs.values, axis=0), weights.sum(axis=0))
             spread = ratio(np.sum(weights * (logs.values - center) ** 2, 0), weights.sum(axis=0))
             seen = counts.sum(axis=0) >= 10
-            floor = max(np.median(spread[seen]) if seen.any() else 0, _STEADIEST)
-            steadiness = 1 / np.maximum(np.maximum(spread, logs.typical_variances), floor)
-            own *= np.exp(ratio((logs.values - center) @ steadiness, steadiness.sum()))
+            floor = max(np.median(spread[seen]) if seen.any() else 0, _LEAST_LOG_VARIANCE)
+            stability = 1 / np.maximum(np.maximum(spread, logs.typical_variances), floor)
+            group_depths *= np.exp(ratio((logs.values - center) @ stability, stability.sum()))
     return depths
 
 
 def level_estimates(totals: Totals, group: int, measured: np.ndarray | bool = True) -> Estimates:
     """Return the sections' log levels in a group, against the cohort's, where `measured`."""
     counts, depths = totals.counts[:, group], totals.depths[:, group]
-    patchiness = _patchiness(counts, totals.scatter[:, group], totals.sizes[:, group, None])
+    overdispersion = _overdispersion(counts, totals.scatter[:, group], totals.sizes[:, group, None])
     exposures = depths[:, None] * measured
     return log_ratios(
-        counts, exposures * ratio(counts.sum(axis=0), exposures.sum(axis=0)), patchiness
+        counts, exposures * ratio(counts.sum(axis=0), exposures.sum(axis=0)), overdispersion
     )
 
 
@@ -140,22 +140,22 @@ def profile_estimates(totals: Totals) -> list[Estimates]:
     for _ in range(20):  # iterative proportional fitting of a level for each section and gene
         profiles = depths * ratio(counts.sum(axis=0), np.sum(depths * levels, axis=0))
         levels = ratio(counts.sum(axis=1), profiles.sum(axis=1))[:, None]
-    patchiness = _patchiness(counts, totals.scatter, totals.sizes[..., None])
-    logs = log_ratios(counts, profiles * levels, patchiness)
-    weights = 1 / (logs.variances + _STEADIEST)
+    overdispersion = _overdispersion(counts, totals.scatter, totals.sizes[..., None])
+    logs = log_ratios(counts, profiles * levels, overdispersion)
+    weights = 1 / (logs.variances + _LEAST_LOG_VARIANCE)
     terms = weights, weights * logs.values, weights**2 * np.where(logs.known, logs.variances, 0)
-    found = []
+    by_group = []
     for group in range(counts.shape[1]):
-        others, sums, squares = (np.delete(own, group, axis=1).sum(axis=1) for own in terms)
+        others, sums, squares = (np.delete(term, group, axis=1).sum(axis=1) for term in terms)
         contrasts = logs.values[:, group] - ratio(sums, others)
         variances = logs.variances[:, group] + ratio(squares, others**2)
-        found.append(Estimates.where(others > 0, contrasts, variances))
-    return found
+        by_group.append(Estimates.where(others > 0, contrasts, variances))
+    return by_group
 
 
 def share_estimates(totals: Totals) -> Estimates:
     """Return the log of each group's share of the locations, against the cohort's."""
     sizes = totals.sizes.sum(axis=1, keepdims=True)
     shares = ratio(totals.sizes.sum(axis=0), sizes.sum())
-    patchiness = _patchiness(totals.sizes, totals.size_scatter, sizes)
-    return log_ratios(totals.sizes, sizes * shares, patchiness, _PSEUDOSHARE)
+    overdispersion = _overdispersion(totals.sizes, totals.size_scatter, sizes)
+    return log_ratios(totals.sizes, sizes * shares, overdispersion, _PSEUDOSHARE)

@@ -22,20 +22,24 @@ _BELOW, _ABOVE, _STEP = 5.0, 5.0, 0.35
 _LEAST_SHARE = 0.05
 #: The prior counts this many made-up features, spread evenly over the grid.
 _FLAT_FEATURES = 0.5
+#: Each step of EM moves this share of the prior to either neighbour on the grid.
+_SMOOTHING = 0.02
+#: The prior of a change is at least so many of the median error wide, and of the feature's own.
+_MEDIAN_ERRORS, _FEATURE_ERRORS = 2, 3
 _EM_STEPS, _BISECTIONS, _RIDGE = 60, 16, 1e-9
 _VALUES_PER_CHUNK = 2**21
 
 
 class LinearDesign(NamedTuple):
-    """A design matrix whose last columns are tested."""
+    """A design matrix, (n_samples, n_terms), whose last columns are tested."""
 
     matrix: np.ndarray
-    #: (contrasts, sides, samples): the samples of which each side needs at least two.
+    #: (n_contrasts, n_sides, n_samples): the samples of which each side needs at least two.
     sides: np.ndarray
 
 
 class Contrasts(NamedTuple):
-    """Arrays of shape (features, contrasts), NaN where there are too few samples."""
+    """Arrays of shape (n_features, n_contrasts), NaN where there are too few samples."""
 
     log_pvalues: np.ndarray
     raw_effects: np.ndarray
@@ -48,13 +52,13 @@ class Contrasts(NamedTuple):
 
 
 class _Fits(NamedTuple):
-    """Weighted least squares at each feature's grid of variances: (features, grid, ...)."""
+    """Weighted least squares at each feature's grid of variances: (n_features, grid, ...)."""
 
     log_likelihoods: np.ndarray
     effects: np.ndarray
     variances: np.ndarray
     squares: np.ndarray
-    freedom: np.ndarray
+    df: np.ndarray
 
 
 def _weighted_fits(samples: Estimates, design: LinearDesign, totals: np.ndarray) -> _Fits:
@@ -69,20 +73,20 @@ def _weighted_fits(samples: Estimates, design: LinearDesign, totals: np.ndarray)
     effects = np.einsum("fkab,fkb->fka", inverses, (weights * values) @ x)
     squares = np.sum(weights * (values - effects @ x.T) ** 2, axis=2)
     diagonals = np.einsum("fkaa->fka", inverses)
-    freedom = samples.known.sum(axis=0)[:, None] - np.rint(p - _RIDGE * diagonals.sum(axis=2))
-    deviances = squares / totals + freedom * np.log(totals) + np.linalg.slogdet(grams)[1]
+    df = samples.known.sum(axis=0)[:, None] - np.rint(p - _RIDGE * diagonals.sum(axis=2))
+    deviances = squares / totals + df * np.log(totals) + np.linalg.slogdet(grams)[1]
     deviances -= np.log(np.where(weights > 0, weights, 1)).sum(axis=2)
     errors = np.where(diagonals < 1e-3 / _RIDGE, diagonals * totals[..., None], np.nan)
-    return _Fits(-deviances / 2, effects[..., tested], errors[..., tested], squares, freedom)
+    return _Fits(-deviances / 2, effects[..., tested], errors[..., tested], squares, df)
 
 
 def _posterior(log_likelihoods: np.ndarray) -> np.ndarray:
     """Weigh the grid for each feature, under the prior that smoothed EM fits to all."""
     likelihoods = special.softmax(log_likelihoods, axis=1)
-    prior = np.ones(likelihoods.shape[1])
+    prior, smoother = np.ones(likelihoods.shape[1]), [_SMOOTHING, 1 - 2 * _SMOOTHING, _SMOOTHING]
     for _ in range(_EM_STEPS if len(likelihoods) >= _FEWEST_FEATURES else 0):
         counts = prior * (likelihoods.T @ (1 / (likelihoods @ prior)))
-        prior = ndimage.convolve1d(counts, [0.02, 0.96, 0.02]) + _FLAT_FEATURES / len(prior)
+        prior = ndimage.convolve1d(counts, smoother) + _FLAT_FEATURES / len(prior)
     return likelihoods * prior / (likelihoods @ prior)[:, None]
 
 
@@ -92,13 +96,13 @@ def _fit_bin(
     """Return log p-values, effects and errors. `spreads` are the plain residual variances."""
     typical = samples.typical_variances
     trend = typical + max(0.0, np.median(spreads - typical))
-    freedom = max(len(design.matrix) - design.matrix.shape[1], 1)
+    df = max(len(design.matrix) - design.matrix.shape[1], 1)
     top = np.log(max(np.max(spreads / trend), 1)) + _ABOVE
-    grid = np.exp(np.arange(-_BELOW, top, min(_STEP, 2 / np.sqrt(freedom))))
+    grid = np.exp(np.arange(-_BELOW, top, min(_STEP, 2 / np.sqrt(df))))
     totals = np.outer(trend, grid)
-    size = max(1, _VALUES_PER_CHUNK // (len(grid) * (design.matrix.shape[1] ** 2 + freedom)))
+    size = max(1, _VALUES_PER_CHUNK // (len(grid) * (design.matrix.shape[1] ** 2 + df)))
     parts = [
-        _weighted_fits(Estimates(*(own[:, span] for own in samples)), design, totals[span])
+        _weighted_fits(Estimates(*(part[:, span] for part in samples)), design, totals[span])
         for span in spans(len(totals), size)
     ]
     fits = _Fits(*map(np.concatenate, zip(*parts, strict=True)))
@@ -123,7 +127,7 @@ def _spread_of_changes(effects: np.ndarray, errors: np.ndarray) -> float:
     """
     if len(effects) < _FEWEST_FEATURES:
         return np.inf
-    least = 2 * np.median(errors)
+    least = _MEDIAN_ERRORS * np.median(errors)
     spreads = np.geomspace(least, max(least, np.abs(effects).max()), 24)[:, None]
     ratios = 1 + (spreads / errors) ** 2
     gains = ((effects / errors) ** 2 * (1 - 1 / ratios) - np.log(ratios)) / 2
@@ -137,26 +141,26 @@ def _spread_of_changes(effects: np.ndarray, errors: np.ndarray) -> float:
 def fit_contrasts(
     samples: Estimates, design: LinearDesign, level: float, n_jobs: int | None
 ) -> Contrasts:
-    """Test every contrast of every feature."""
-    found = np.full((3, samples.values.shape[1], len(design.sides)), np.nan)
+    """Test every contrast of every feature, given (n_samples, n_features) estimates."""
+    tested = np.full((3, samples.values.shape[1], len(design.sides)), np.nan)
     enough = ((design.sides.astype(float) @ samples.known) >= 2).all(axis=1).T
     spreads, usable = np.zeros(len(enough)), np.flatnonzero(enough.any(axis=1))
     for span in spans(len(usable), max(1, _VALUES_PER_CHUNK // design.matrix.size)):
-        own = Estimates(*(part[:, usable[span]] for part in samples))
-        plain = _weighted_fits(own, design, own.typical_variances[:, None])
-        spreads[usable[span]] = ratio(plain.squares, plain.freedom)[:, 0]
-        enough[usable[span]] &= (plain.freedom > 0) & np.isfinite(plain.variances[:, 0])
+        chunk = Estimates(*(part[:, usable[span]] for part in samples))
+        plain = _weighted_fits(chunk, design, chunk.typical_variances[:, None])
+        spreads[usable[span]] = ratio(plain.squares, plain.df)[:, 0]
+        enough[usable[span]] &= (plain.df > 0) & np.isfinite(plain.variances[:, 0])
     bins = precision_bins(np.where(enough.any(axis=1), samples.typical_variances, np.inf))
 
-    def fit(own: np.ndarray) -> None:
-        part = Estimates(samples.values[:, own], samples.variances[:, own])
-        found[:, own] = _fit_bin(part, design, spreads[own], level)
+    def fit(features: np.ndarray) -> None:
+        part = Estimates(samples.values[:, features], samples.variances[:, features])
+        tested[:, features] = _fit_bin(part, design, spreads[features], level)
 
     run_tasks(fit, bins, n_jobs=n_jobs)
-    log_pvalues, effects, errors = np.where(enough, found, np.nan)
+    log_pvalues, effects, errors = np.where(enough, tested, np.nan)
     known = np.isfinite(errors)
     # A noisy feature may change by more than the others, so the prior is wider than its own error.
-    spread = np.maximum(_spread_of_changes(effects[known], errors[known]), 3 * errors)
+    spread = np.maximum(_spread_of_changes(effects[known], errors[known]), _FEATURE_ERRORS * errors)
     kept = 1 / (1 + (errors / spread) ** 2)
     shrunk, margin = kept * effects, special.ndtri(0.5 + level / 2) * np.sqrt(kept) * errors
     return Contrasts(log_pvalues, effects, errors, shrunk, shrunk - margin, shrunk + margin)

@@ -37,15 +37,15 @@ class Neighborhoods(NamedTuple):
         """Link patches about `far` apart: all such pairs, or an even sample in a large section."""
         count = len(self.centers)
         order = np.random.default_rng(0).permutation(count).astype(np.int32)
-        shuffled, found = self.centers[order], [np.empty((2, 0), np.int32)]
+        shuffled, pairs = self.centers[order], [np.empty((2, 0), np.int32)]
         for shift in range(1, min((count + 1) // 2, _MOST_SHIFTS)):
             gaps = shuffled - np.roll(shuffled, shift, axis=0)
             lags = np.sqrt(np.einsum("ia,ia->i", gaps, gaps))
             first = np.flatnonzero(np.abs(lags - far) < _RING * far)
-            found.append(order[np.array([first, first - shift])])
-            if shift % 16 == 0 and sum(own.shape[1] for own in found) > _PARTNERS * count / 2:
+            pairs.append(order[np.array([first, first - shift])])
+            if shift % 16 == 0 and sum(part.shape[1] for part in pairs) > _PARTNERS * count / 2:
                 break
-        ends = np.hstack(found)
+        ends = np.hstack(pairs)
         half = sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (count, count))
         return half + half.T
 

@@ -43,10 +43,10 @@ def shared_directions(covariances: list[np.ndarray], replicates: np.ndarray) -> 
     """
     pooled = np.zeros(covariances[0].shape)
     for replicate in np.unique(replicates):
-        own = sum(
+        covariance = sum(
             covariances[k] + covariances[k].T for k in np.flatnonzero(replicates == replicate)
         )
-        pooled += ratio(own, np.linalg.eigvalsh(own)[-1])
+        pooled += ratio(covariance, np.linalg.eigvalsh(covariance)[-1])
     spectrum, vectors = np.linalg.eigh(pooled)
     strengths = ratio(spectrum[::-1][:_MOST_COMPONENTS], spectrum[-1], 1)
     count = np.sum(strengths >= _LEAST_STRENGTH)
@@ -74,13 +74,14 @@ def cluster_scores(
 ) -> np.ndarray:
     """Label the locations, from the largest domain; by default with as many as are all shared."""
     rng, points, sample = np.random.default_rng(seed), np.empty(scores.shape), []
-    for rows in (np.flatnonzero(replicates == own) for own in range(replicates.max() + 1)):
+    for replicate in range(replicates.max() + 1):
+        rows = np.flatnonzero(replicates == replicate)
         points[rows] = ratio(scores[rows], scores[rows].std(axis=0)) * weights
         sample.append(points[rows[np.linspace(0, len(rows) - 1, _POINTS_PER_REPLICATE, dtype=int)]])
     even = np.vstack(sample)
     for size in [count] if count else range(scores.shape[1] + 1, 1, -1):
         tries = (kmeans(even, size, rng, 50)[0] for _ in range(_STARTS))
-        centers = min(tries, key=lambda own: cdist(even, own, "sqeuclidean").min(axis=1).sum())
+        centers = min(tries, key=lambda start: cdist(even, start, "sqeuclidean").min(axis=1).sum())
         labels = cdist(points, centers).argmin(axis=1)
         if _shared_shares(labels, replicates).shape[1] == size:
             break

@@ -23,8 +23,11 @@ _FEWEST_PAIRS = 5
 def pair_products(
     counts: sparse.csr_array, depth: np.ndarray, near: Neighborhoods, far: float
 ) -> np.ndarray:
-    """Return one section's statistic, its variance, and its expected pairs, for each gene."""
-    found, adding = np.full((3, counts.shape[1]), np.nan), summing(near.patches)
+    """Return a section's statistic, its variance and its expected pairs: (3, n_genes).
+
+    `counts` is (n_locations, n_genes), and `depth` (n_locations,).
+    """
+    statistics, adding = np.full((3, counts.shape[1]), np.nan), summing(near.patches)
     depths = adding @ depth
     products = np.maximum(depths**2 - adding @ depth**2, 0)
     weights = sparse.diags_array(np.minimum(ratio(np.sqrt(products), np.median(depths)), 1))
@@ -32,18 +35,18 @@ def pair_products(
     # Near pairs count as much as the patch's far pairs, so both see the same tissue.
     degrees, blocks = links.sum(axis=1), summing(near.blocks)
     if np.mean(degrees > 0) < _LEAST_COVER or np.count_nonzero(blocks @ degrees) < _FEWEST_BLOCKS:
-        return found
-    sums, squares = (sparse.csc_array(adding @ own) for own in (counts, counts.power(2)))
+        return statistics
+    sums, squares = (sparse.csc_array(adding @ values) for values in (counts, counts.power(2)))
     for genes in spans(counts.shape[1], max(1, _VALUES_PER_CHUNK // len(depths))):
-        own = sums[:, genes].toarray()
-        close = (own**2 - squares[:, genes].toarray()) * ratio(degrees, products)[:, None]
-        rates = own * ratio(1, depths)[:, None]
+        patch_sums = sums[:, genes].toarray()
+        close = (patch_sums**2 - squares[:, genes].toarray()) * ratio(degrees, products)[:, None]
+        rates = patch_sums * ratio(1, depths)[:, None]
         both = np.stack([blocks @ close, blocks @ (rates * (links @ rates))], axis=1)
         # Far pairs tie the blocks together, so the jackknife's own correction would overshoot.
-        found[:2, genes] = _log_ratio(both.sum(axis=0)), jackknife(_log_ratio, both)[1]
+        statistics[:2, genes] = _log_ratio(both.sum(axis=0)), jackknife(_log_ratio, both)[1]
     effective = degrees.sum() ** 2 / np.sum(ratio(degrees**2, products))
-    found[2] = (counts.sum(axis=0) / depth.sum()) ** 2 * effective / 2
-    return found
+    statistics[2] = (counts.sum(axis=0) / depth.sum()) ** 2 * effective / 2
+    return statistics
 
 
 def _log_ratio(sums: np.ndarray) -> np.ndarray:
@@ -55,8 +58,8 @@ def _log_ratio(sums: np.ndarray) -> np.ndarray:
 
 def variance_estimates(products: np.ndarray, sizes: np.ndarray) -> Estimates:
     """Turn the sections' `pair_products` into estimates."""
-    values, own, pairs = products.swapaxes(0, 1)
+    values, jackknifed, pairs = products.swapaxes(0, 1)
     counting = ratio(1, pairs, np.inf)
     enough = pairs >= _FEWEST_PAIRS
-    variances = pooled_variances(np.where(enough, own, np.nan), counting, sizes[:, None])
+    variances = pooled_variances(np.where(enough, jackknifed, np.nan), counting, sizes[:, None])
     return Estimates.where(enough, values + counting / 2, variances)  # a noisy log is too low

@@ -109,14 +109,14 @@ def _whitened_squares(
         for start in range(0, n, RUN):
             partial = simd.fill(np.float32(0), TILE)
             for i in range(start, min(start + RUN, n)):
-                own = simd.load(sums, i * width + column, LANES)
+                bin_sum = simd.load(sums, i * width + column, LANES)
                 at = i * (m + 1) * ROWS
-                innovation = simd.outer(weights, at + m * ROWS, own)
+                innovation = simd.outer(weights, at + m * ROWS, bin_sum)
                 for j in range(min(i, m)):
                     near = simd.load(sums, neighbors[i, j] * width + column, LANES)
                     innovation += simd.outer(weights, at + j * ROWS, near)
                 partial += innovation * innovation
-                plain += simd.widen(own) * simd.widen(own) * inverse_counts[i]
+                plain += simd.widen(bin_sum) * simd.widen(bin_sum) * inverse_counts[i]
             total += simd.widen(partial)
         simd.store(whitened, column * ROWS, total)
         simd.store(between, column, plain)

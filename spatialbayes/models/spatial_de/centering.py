@@ -72,8 +72,8 @@ def _zeroing_diagonal(basis: np.ndarray, smoothed: np.ndarray) -> np.ndarray:
     """Solve diag(PDP) = diag(PKP), given K times the basis."""
     n, leverage = len(basis), np.einsum("ik,ik->i", basis, basis)
 
-    def projected_diagonal(own: np.ndarray | float, product: np.ndarray) -> np.ndarray:
-        return own + np.einsum("ik,ik->i", basis, basis @ (basis.T @ product) - 2 * product)
+    def projected_diagonal(diagonal: np.ndarray | float, product: np.ndarray) -> np.ndarray:
+        return diagonal + np.einsum("ik,ik->i", basis, basis @ (basis.T @ product) - 2 * product)
 
     # The ridge is for locations that the design fits exactly, whose residuals are zero anyway.
     system = LinearOperator(

@@ -50,7 +50,7 @@ class _Centered(NamedTuple):
 
 
 class Classes(NamedTuple):
-    """A row for each gene, with a column for each of `CLASSES`, and the best period."""
+    """Two arrays of shape (n_genes, len(CLASSES)), and the best period, (n_genes,)."""
 
     llr: np.ndarray
     probabilities: np.ndarray
@@ -144,8 +144,8 @@ def _peak(
     for rows, (centered, squares, varies) in zip(view.sections, values, strict=True):
         fit = _kernel_fit(view.centers[rows], *task, published)
         for genes in spans(len(squares), _GENES_AT_ONCE):
-            found = fit.log_ratios(centered[:, genes], squares[genes], len(centered))
-            ratios[:, genes] += varies[genes] * found
+            section_ratios = fit.log_ratios(centered[:, genes], squares[genes], len(centered))
+            ratios[:, genes] += varies[genes] * section_ratios
     return np.maximum(maximize(ratios)[0], 0)
 
 
@@ -189,16 +189,16 @@ def _classify_view(
 def classify(
     views: list[View], values: np.ndarray, published_grid: np.ndarray | None, n_jobs: int | None
 ) -> Classes:
-    """Classify genes, given their values in all views, one below the other.
+    """Classify genes, given their (n_groups, n_genes) values in all views, one below the other.
 
     With a grid, it serves as both length scales and periods, for the published kernels.
     """
     parts = np.split(values, np.cumsum([len(view.centers) for view in views])[:-1])
-    found = [
+    by_view = [
         _classify_view(view, part, published_grid, index == 0, n_jobs)
         for index, (view, part) in enumerate(zip(views, parts, strict=True))
     ]
-    best = np.argmax([own.llr.max(axis=1) for own in found], axis=0)
+    best = np.argmax([classes.llr.max(axis=1) for classes in by_view], axis=0)
     return Classes(
-        *(np.array(part)[best, np.arange(len(best))] for part in zip(*found, strict=True))
+        *(np.array(part)[best, np.arange(len(best))] for part in zip(*by_view, strict=True))
     )

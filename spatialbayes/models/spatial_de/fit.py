@@ -22,15 +22,16 @@ class Section(NamedTuple):
 
     #: Its rows in a block.
     rows: slice
+    #: (n_locations, n_dimensions).
     coords: np.ndarray
-    #: Orthonormal columns, within which the mean and the noise variance may vary.
+    #: Orthonormal (n_locations, n_columns), within which the mean and the noise variance may vary.
     basis: np.ndarray
     noise_basis: np.ndarray
 
 
 @dataclass(frozen=True)
 class GeneResults:
-    """One value for each column of a block; those of the fit are NaN if none was made."""
+    """Arrays of shape (n_genes,); those of the fit are NaN if none was made."""
 
     #: Whether anything was left to test once the design was removed.
     varies: np.ndarray
@@ -39,6 +40,11 @@ class GeneResults:
     fsv: np.ndarray
     fsv_se: np.ndarray
     length_scale: np.ndarray
+
+    @property
+    def estimates(self) -> np.ndarray:
+        """All but `varies`, in order: (5, n_genes)."""
+        return np.array([self.log_pvalue, self.llr, self.fsv, self.fsv_se, self.length_scale])
 
 
 class _Prepared(NamedTuple):
@@ -77,7 +83,7 @@ class SpatialDE:
     def analyze(
         self, block: np.ndarray, *, fit: bool = True, variances: np.ndarray | None = None
     ) -> GeneResults:
-        """Test each column of a block, which is overwritten by its standardised residuals.
+        """Test a block, (n_locations, n_genes), which is overwritten by its standardised residuals.
 
         `variances` are those of the block's entries under the null, if they are known to differ.
         """
@@ -93,18 +99,18 @@ class SpatialDE:
             single = values if values.dtype == np.float32 else as_block(values, np.float32)
             sums = pyramid.sums(single)
             if test is not None:
-                own = test.cumulants(single, sums)
+                section_cumulants = test.cumulants(single, sums)
                 if variances is not None:
-                    own *= test.clustering_factors(variances[rows], pyramid)
-                cumulants = cumulants + own
+                    section_cumulants *= test.clustering_factors(variances[rows], pyramid)
+                cumulants = cumulants + section_cumulants
             for index, scale in enumerate(fits if fit else []):
                 source = values if scale.depth is None else sums[scale.depth]
-                found = scale.log_ratios(source, np.where(varying, squares, 1.0), len(values))
-                ratios[:, index] += found * varying
+                llr = scale.log_ratios(source, np.where(varying, squares, 1.0), len(values))
+                ratios[:, index] += llr * varying
         if not fit:
             return GeneResults(varies, log_pvalues(cumulants), *np.full((4, width), np.nan))
         best = self.best_fit(ratios)
-        # The authors compare the ratio itself, not twice the ratio, with χ²₁.
+        # The authors' program compares the ratio itself, not twice the ratio, with χ²₁.
         log_pvalue = log_pvalues(cumulants) if scored else log_gamma_tail(0.5, best.llr / 2)
         return GeneResults(varies, log_pvalue, *best)
 

@@ -32,7 +32,7 @@ def automatic_scales(spacing: float, diameter: float, n_locations: int) -> np.nd
 def published_scales(
     sections: list[np.ndarray], pyramids: list[Pyramid], *, exact: bool
 ) -> np.ndarray:
-    """Return the paper's grid: ten values from half the shortest to twice the longest distance."""
+    """Return SpatialDE's grid: ten values from half the shortest to twice the longest distance."""
     spacing = min(pyramid.spacing for pyramid in pyramids)
     shortest, longest = spacing, max(pyramid.diameter for pyramid in pyramids)
     if exact:

@@ -64,12 +64,12 @@ def _add_neighbors(
 ) -> None:
     for k in range(len(columns)):
         for i in range(len(neighbors)):
-            total, own = 0.0, columns[k, i]
+            total, value = 0.0, columns[k, i]
             for j in range(neighbors.shape[1]):
                 other, weight = np.uint64(max(neighbors[i, j], 0)), np.float64(weights[i, j])
                 weight *= 1.0 if power == 1 else weight if power == 2 else weight * weight
                 total += weight * columns[k, other]
-                out[k, other] += weight * own
+                out[k, other] += weight * value
             out[k, i] += total
 
 
@@ -101,12 +101,12 @@ def _quadratic_form(
         for start in range(0, n, RUN):
             partial = simd.fill(np.float32(0), LANES)
             for i in range(start, min(start + RUN, n)):
-                own = simd.load(sums, i * width + column, LANES)
+                bin_sum = simd.load(sums, i * width + column, LANES)
                 # Two running sums, so that neither waits for the other's last addition.
-                even, odd = own * 0.5, own * 0.0
+                even, odd = bin_sum * 0.5, bin_sum * 0.0
                 for j in range(min(i, m)):
                     near = simd.load(sums, neighbors[i, j] * width + column, LANES)
                     even, odd = odd, even + near * weights[i, j]
-                partial += own * (even + odd)
+                partial += bin_sum * (even + odd)
             total += simd.widen(partial)
         simd.store(out, column, total * 2.0)

@@ -15,7 +15,7 @@ _NOTHING = 1e-3
 
 
 class Fit(NamedTuple):
-    """One value for each gene."""
+    """Arrays of shape (n_genes,)."""
 
     llr: np.ndarray
     fsv: np.ndarray

@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from ..._compute.blocks import pack_weights, weighted_sums
+from ..._compute.blocks import pack_weights, weighted_squares
 from ..._runtime.threads import run_tasks
+from ..._stats.linalg import orthonormal_basis
 from ..._stats.pvalues import cauchy_combination, log_skewed_tail
 from . import permutation
 from .centering import Centered, center
@@ -17,6 +18,10 @@ from .permutation import Invariants
 #: A quadratic form has a heavier tail than the gamma curve of its skewness. For a Gaussian kernel
 #: in up to three dimensions, raising the skewness by this factor covers its kurtosis.
 _TAIL_WEIGHT = 1.1
+#: What depth leaves in the residuals' variance shows below this share of its mean, and levels off.
+_SHALLOW = 0.3
+#: The shortest tested scale in spacings, and the longest as a share of the diameter.
+_SHORTEST, _LONGEST = 0.7, 0.25
 
 
 @dataclass(frozen=True)
@@ -25,7 +30,7 @@ class ScoreTest:
 
     depths: list[int]
     kernels: list[PairKernel]
-    #: Arrays of shape (scales, 1).
+    #: Arrays of shape (n_scales, 1).
     invariants: Invariants
     #: Packed columns: the centring diagonal of each scale, then the basis of the noise profile.
     weights: np.ndarray
@@ -34,11 +39,12 @@ class ScoreTest:
     n_design_columns: int
 
     def cumulants(self, block: np.ndarray, sums: list[np.ndarray]) -> np.ndarray:
-        """Return the statistic, its null variance and third moment: (3, scales, genes).
+        """Return the statistic, its null variance and third moment: (3, n_scales, n_genes).
 
-        `block` holds residuals of unit variance, and `sums` their sums over the pyramid.
+        `block` holds residuals of unit variance, (n_locations, n_genes), and `sums` their sums over
+        each level of the pyramid, (n_bins, n_genes).
         """
-        weighted = weighted_sums(self.weights, block, squared=True)
+        weighted = weighted_squares(self.weights, block)
         forms = [k.quadratic_form(sums[d]) for k, d in zip(self.kernels, self.depths, strict=True)]
         return self.moments(len(block), np.array(forms), weighted, permutation.power_sums(block))
 
@@ -69,22 +75,18 @@ class ScoreTest:
     def clustering_factors(self, variances: np.ndarray, pyramid: Pyramid) -> np.ndarray:
         """Return the factors on the cumulants where each gene has its own profile of noise."""
         n, sums = len(variances), pyramid.sums(variances)
-        means, selves = (
-            variances.mean(axis=0, dtype=float),
-            np.einsum("ig,ig->g", variances, variances, dtype=float),
-        )
-        found = np.ones((len(self.kernels), variances.shape[1]))
+        means = variances.mean(axis=0, dtype=float)
+        selves = np.einsum("ig,ig->g", variances, variances, dtype=float)
+        inflation = np.ones((len(self.kernels), variances.shape[1]))
         for scale, (kernel, depth) in enumerate(zip(self.kernels, self.depths, strict=True)):
-            squared, counts = (
-                PairKernel(kernel.neighbors, kernel.weights**2),
-                pyramid.levels[depth].bins.counts,
-            )
+            squared = PairKernel(kernel.neighbors, kernel.weights**2)
+            counts = pyramid.levels[depth].bins.counts
             pairs = counts @ squared.multiply(counts) - n
             if pairs > 1e-3 * n:
-                found[scale] = (squared.quadratic_form(sums[depth]) - selves) / (
+                inflation[scale] = (squared.quadratic_form(sums[depth]) - selves) / (
                     pairs * means**2 + 1e-30
                 )
-        return np.maximum(found, 1) ** np.array([0, 1, 1.5])[:, None, None]
+        return np.maximum(inflation, 1) ** np.array([0, 1, 1.5])[:, None, None]
 
 
 def log_pvalues(cumulants: np.ndarray) -> np.ndarray:
@@ -96,13 +98,21 @@ def log_pvalues(cumulants: np.ndarray) -> np.ndarray:
     return np.where(usable.any(axis=0), cauchy_combination(tails), 0.0)
 
 
+def noise_profiles(covariates: np.ndarray, depth: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis, (n_locations, n_profiles), of how the noise variance varies.
+
+    `depth` is relative to its mean.
+    """
+    return orthonormal_basis(np.column_stack([covariates, depth / (depth + _SHALLOW)]))
+
+
 def tested_scales(spacing: float, diameter: float) -> np.ndarray:
     """Return length scales about a factor two apart.
 
     The shortest sees only next neighbours. Beyond a quarter of the diameter every centred kernel
     is much the same linear trend, and testing it again would only dilute the others.
     """
-    shortest, longest = min(0.7 * spacing, diameter / 4), diameter / 4
+    shortest, longest = min(_SHORTEST * spacing, _LONGEST * diameter), _LONGEST * diameter
     return np.geomspace(shortest, longest, 1 + round(np.log2(longest / shortest)))
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._compute.blocks import gene_blocks
+from ..._runtime.messages import info
 from ..._runtime.threads import run_tasks
 from ..._stats.linalg import orthonormal_basis
 from ..._stats.normalization.nb_residuals import pearson_residuals
@@ -22,6 +23,8 @@ _SUSPECT = 0.2
 _SCREEN_BINS = 2500
 #: The largest share of locations that may have no count in the remaining genes.
 _MOST_EMPTIED = 0.05
+#: The largest share of the remaining genes that may be spatial too.
+_MOST_SPATIAL = 0.5
 #: Each section's rows of the matrix, and their coordinates.
 Places = list[tuple[np.ndarray, np.ndarray]]
 
@@ -70,7 +73,10 @@ def reference_genes(
     reference, spatial = screen(totals_of(reference))
     # In a targeted panel nearly every gene is spatial, and no subset is better than the whole.
     scarce = np.mean(totals_of(reference)[totals > 0] == 0) > _MOST_EMPTIED
-    return None if scarce or spatial.mean() > 0.5 else reference
+    if scarce or spatial.mean() > _MOST_SPATIAL:
+        info("too few counts are of genes without a pattern, so the size factors are plain totals")
+        return None
+    return reference
 
 
 def _screen_bins(places: Places, n_rows: int) -> tuple[np.ndarray, list[Section]]:

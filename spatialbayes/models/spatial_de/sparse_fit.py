@@ -40,13 +40,15 @@ class SparseSpatialDE:
         n_genes = len(residuals[0].coefficients)
         cumulants, scores = np.zeros((2, 3, len(self.model.tested_scales), n_genes))
         varies = np.zeros(n_genes, bool)
-        for section, own in zip(self.sections, residuals, strict=True):
-            varying, kernel = own.power_sums[2] > 0, section.test.invariants
-            found = section.test.moments(
-                own.entries.n_rows, *section.statistics(own), own.power_sums
+        for section, part in zip(self.sections, residuals, strict=True):
+            varying, kernel = part.power_sums[2] > 0, section.test.invariants
+            moments = section.test.moments(
+                part.entries.n_rows,
+                *section.statistics(part),
+                part.power_sums,
             )
-            cumulants += found
-            scores += found[0], kernel.squares * varying, kernel.triangles * varying
+            cumulants += moments
+            scores += moments[0], kernel.squares * varying, kernel.triangles * varying
             varies |= varying
         log_pvalue = log_pvalues(cumulants)
         if not fit:
@@ -87,16 +89,16 @@ class SparseSpatialDE:
                 ceiling = promised[model.tested_scales < _NEARBY * grid[index]].max(0, initial=0)
                 wanted = (last >= best) | (ceiling >= _PROMISING * best)
             wanted = np.flatnonzero(wanted)
-            for prepared, section, own in zip(
+            for prepared, section, part in zip(
                 model.sections, self.sections, residuals, strict=True
             ):
-                scale, n = prepared.fits[index], own.entries.n_rows
+                scale, n = prepared.fits[index], part.entries.n_rows
                 assert scale.depth is not None
-                present = wanted[own.power_sums[2, genes[wanted]] > 0]
+                present = wanted[part.power_sums[2, genes[wanted]] > 0]
                 for span in gene_blocks(prepared.pyramid.levels[scale.depth].size, len(present)):
-                    sums = section.sums(own, scale.depth, genes[present[span]])
-                    found = scale.log_ratios(sums, np.full(sums.shape[1], float(n)), n)
-                    ratios[:, index, present[span]] += found[:, : span.stop - span.start]
+                    sums = section.sums(part, scale.depth, genes[present[span]])
+                    section_ratios = scale.log_ratios(sums, np.full(sums.shape[1], float(n)), n)
+                    ratios[:, index, present[span]] += section_ratios[:, : span.stop - span.start]
             last = maximize(ratios[:, index])[0]
             best = np.maximum(best, last)
         return ratios

@@ -67,8 +67,8 @@ class SparseScoreTest:
             block = self.sums(residuals, self.coarse, np.arange(span.start, span.stop))
             sums = [block, *self.pyramid.sums(block, self.coarse + 1)]
             for scale in range(len(self.smoothed), len(forms)):
-                found = test.kernels[scale].quadratic_form(sums[test.depths[scale] - self.coarse])
-                forms[scale, span] = found[: span.stop - span.start]
+                padded = test.kernels[scale].quadratic_form(sums[test.depths[scale] - self.coarse])
+                forms[scale, span] = padded[: span.stop - span.start]
         weighted = np.einsum("wgk,gk->wg", coefficients @ self.weighted_grams, coefficients)
         return forms, weighted + _weighted_squares(*columns, residuals.backgrounds, test.weights).T
 
@@ -89,17 +89,17 @@ def sparse_score_test(
         pooled.append(sums)
 
     def smooth(scale: int) -> tuple[np.ndarray, np.ndarray]:
-        kernel, own = test.kernels[scale], pooled[test.depths[scale]]
-        product = own.copy()
-        _add_neighbors(kernel.neighbors, kernel.weights, own, product)
-        return product.astype(np.float32), own.T @ product
+        kernel, basis_sums = test.kernels[scale], pooled[test.depths[scale]]
+        product = basis_sums.copy()
+        _add_neighbors(kernel.neighbors, kernel.weights, basis_sums, product)
+        return product.astype(np.float32), basis_sums.T @ product
 
     fine = [scale for scale, depth in enumerate(test.depths) if depth < coarse]
     return SparseScoreTest(
         test,
         pyramid,
-        [own.astype(np.uint32) for own in labels],
-        [own.astype(np.float32) for own in pooled],
+        [bins.astype(np.uint32) for bins in labels],
+        [level_sums.astype(np.float32) for level_sums in pooled],
         run_tasks(smooth, fine, n_jobs=n_jobs),
         _weighted_grams(test.weights, basis),
     )
@@ -110,11 +110,11 @@ def _add_neighbors(
     neighbors: np.ndarray, weights: np.ndarray, basis: np.ndarray, out: np.ndarray
 ) -> None:
     for i in range(len(neighbors)):
-        own, total = simd.load(basis, i * RANK, RANK), simd.load(out, i * RANK, RANK)
+        row, total = simd.load(basis, i * RANK, RANK), simd.load(out, i * RANK, RANK)
         for j in range(min(i, neighbors.shape[1])):
             at = neighbors[i, j] * RANK
             total += simd.load(basis, at, RANK) * weights[i, j]
-            simd.store(out, at, simd.load(out, at, RANK) + own * weights[i, j])
+            simd.store(out, at, simd.load(out, at, RANK) + row * weights[i, j])
         simd.store(out, i * RANK, total)
 
 
@@ -186,12 +186,12 @@ def _sparse_forms(
             simd.prefetch(weights, later * m + m - 1)
             simd.prefetch(smoothed, later * RANK)
             i = bins[k]
-            own = sums[i + 1]
-            even, odd = own * np.float32(0.5), np.float32(0)
+            bin_sum = sums[i + 1]
+            even, odd = bin_sum * np.float32(0.5), np.float32(0)
             for j in range(m):
                 even, odd = odd, even + weights[i, j] * sums[np.uint64(neighbors[i, j] + 1)]
-            pairs += own * (even + odd)
-            crossed += simd.widen(simd.load(smoothed, i * RANK, RANK)) * own
+            pairs += bin_sum * (even + odd)
+            crossed += simd.widen(simd.load(smoothed, i * RANK, RANK)) * bin_sum
         forms[gene] = 2 * (pairs - simd.total(crossed * simd.load(coefficients, gene * RANK, RANK)))
         for k in range(count):
             sums[bins[k] + 1] = 0
@@ -208,12 +208,12 @@ def _weighted_squares(
 ) -> np.ndarray:
     """Return what the entries add to the weighted sums of the squares of all zeros' residuals."""
     n_groups, n, _ = packed.shape
-    found = np.empty((len(indptr) - 1, n_groups * ROWS))
+    squares = np.empty((len(indptr) - 1, n_groups * ROWS))
     for group in range(n_groups):
-        for gene in range(len(found)):
+        for gene in range(len(squares)):
             total = simd.fill(0.0, ROWS)
             for k in range(np.uint64(indptr[gene]), np.uint64(indptr[gene + 1])):
                 added = values[k] * (values[k] - 2.0 * backgrounds[k])
                 total += simd.widen(simd.load(packed, (group * n + rows[k]) * ROWS, ROWS)) * added
-            simd.store(found, (gene * n_groups + group) * ROWS, total)
-    return found
+            simd.store(squares, (gene * n_groups + group) * ROWS, total)
+    return squares

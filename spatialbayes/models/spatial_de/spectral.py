@@ -7,7 +7,7 @@ from scipy.linalg.lapack import dpstrf
 
 from ...vecchia import Bins, Kernel
 
-#: Eigenvalues are raised to this, as in SpatialDE; directions at the floor need not be stored.
+#: Eigenvalues are raised to this, as in SpatialDE's program; those directions are not stored.
 _FLOOR = 1e-8
 
 
@@ -28,7 +28,7 @@ class SpectralFit:
     gower: float
 
     def log_ratios(self, values: np.ndarray, squares: np.ndarray, n: int) -> np.ndarray:
-        """Return log likelihood ratios against noise, (τ, genes), for centred `values`."""
+        """Return log likelihood ratios against noise, (τ, n_genes), for centred `values`."""
         rotated = self.rotation @ values
         residual = self.floor_weight[:, None] * squares - (self.mean_shrinkage @ rotated) ** 2
         residual -= self.shrinkage @ np.square(rotated, out=rotated)

@@ -29,17 +29,17 @@ def distinct_pairs(neighbors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     members[:n] = np.column_stack([neighbors, np.arange(n)])
     sides, bands = np.tril_indices(m + 1), spans(len(members) // HALF_LANES, _BAND)
     members = members.reshape(-1, HALF_LANES, m + 1).transpose(0, 2, 1)
-    entries, found = np.empty((len(members), len(sides[0]), HALF_LANES), np.uint32), []
+    entries, by_band = np.empty((len(members), len(sides[0]), HALF_LANES), np.uint32), []
     for band in bands:
         first, second = (members[band, side] for side in sides)
         low, high = np.minimum(first, second), np.maximum(first, second)
-        own, places = np.unique(np.where(low < 0, n * n, high * n + low), return_inverse=True)
+        band_keys, places = np.unique(np.where(low < 0, n * n, high * n + low), return_inverse=True)
         entries[band] = places.reshape(low.shape)
-        found.append(own)
-    keys = np.sort(np.concatenate(found))
+        by_band.append(band_keys)
+    keys = np.sort(np.concatenate(by_band))
     keys = keys[np.r_[True, keys[1:] > keys[:-1]]]
-    for band, own in zip(bands, found, strict=True):
-        entries[band] = np.searchsorted(keys, own)[entries[band]]
+    for band, band_keys in zip(bands, by_band, strict=True):
+        entries[band] = np.searchsorted(keys, band_keys)[entries[band]]
     return np.column_stack(np.divmod(keys[keys < n * n], n)).astype(np.uint32), entries
 
 
@@ -120,17 +120,19 @@ def _factor_grams(
     groups, size, _ = entries.shape
     m, flat, indices = len(decays), lower.reshape(-1), entries.reshape(-1)
     for group in range(groups):
-        base, own = group % len(lower) * size * HALF_LANES, np.uint64(group * size * HALF_LANES)
+        base = group % len(lower) * size * HALF_LANES
+        first_entry = np.uint64(group * size * HALF_LANES)
         for at in range(np.uint64(size * HALF_LANES)):
-            flat[np.uint64(base) + at] = products[indices[own + at]]
+            flat[np.uint64(base) + at] = products[indices[first_entry + at]]
         mean = simd.load(prior_means, group * HALF_LANES, HALF_LANES)
         inverse_mean, determinant = 1.0 / mean, simd.fill(1.0, HALF_LANES)
         carried = simd.fill(0.0, HALF_LANES)
         last = base + m * (m + 1) // 2 * HALF_LANES
         for b in range(m if len(centers) else 0):
             center = simd.load(centers, (group * m + b) * HALF_LANES, HALF_LANES)
-            pull = center * mean * (1 / decays[b])
-            for at, term in ((last + b * HALF_LANES, pull), (last + m * HALF_LANES, pull * center)):
+            weighted = center * mean * (1 / decays[b])
+            for column, term in ((b, weighted), (m, weighted * center)):
+                at = last + column * HALF_LANES
                 simd.store(flat, at, simd.load(flat, at, HALF_LANES) + term)
         for b in range(m + 1):
             row = base + b * (b + 1) // 2 * HALF_LANES
@@ -173,11 +175,9 @@ def solve_weights(
     """
     (n, m), scales = neighbors.shape, np.zeros(HALF_LANES)
     for group in range(len(lower)):
-        base, out, first = (
-            group * lower.shape[1] * HALF_LANES,
-            group * m * HALF_LANES,
-            group * HALF_LANES,
-        )
+        base = group * lower.shape[1] * HALF_LANES
+        out = group * m * HALF_LANES
+        first = group * HALF_LANES
         for lane in range(min(HALF_LANES, n - first)):
             scales[lane] = weights[first + lane, m] = diagonal[first + lane]
         for b in range(m - 1, -1, -1):

@@ -229,5 +229,5 @@ def conjugate_posterior(
     if log_theta.shape != (3,) or not np.isfinite(log_theta).all():
         raise ValueError(f"`log_theta` must be three finite numbers, not {log_theta}.")
     used = regressions.nearest(n_neighbors or adaptive_neighbors(log_theta))
-    found = used.posterior(products, replicates, log_theta)
-    return replace(found, log_evidence=found.log_evidence - n * np.log(np.diag(root)).sum())
+    posterior = used.posterior(products, replicates, log_theta)
+    return replace(posterior, log_evidence=posterior.log_evidence - n * np.log(np.diag(root)).sum())

@@ -33,8 +33,8 @@ class MovingPosterior:
         _predict(*state, block, self.mean, signs, sums)
         entering, leaving = (s * (lgamma(self.shape + s / 2) - lgamma(self.shape)) for s in (1, -1))
         shared = np.log(2 * np.pi * self.rates[:n]).sum() / 2
-        own = signs * (sums[0] / 2 + (self.shape + signs / 2) * sums[1])
-        return n * np.where(inside, leaving, entering) - shared - own
+        by_column = signs * (sums[0] / 2 + (self.shape + signs / 2) * sums[1])
+        return n * np.where(inside, leaving, entering) - shared - by_column
 
     def move(self, values: np.ndarray, sign: float) -> None:
         """Add a replicate (sign 1), or remove it (−1)."""
@@ -61,11 +61,9 @@ def _predict(
     solved, sign = simd.aligned((m + 1) * LANES), simd.load(signs, 0, LANES)
     determinants = changes = zero = simd.fill(0.0, LANES)
     for i in range(n):
-        at, leverage, value = (
-            np.uint64(i // HALF_LANES * lower.shape[1] * HALF_LANES + i % HALF_LANES),
-            zero,
-            zero,
-        )
+        at = np.uint64(i // HALF_LANES * lower.shape[1] * HALF_LANES + i % HALF_LANES)
+        leverage = zero
+        value = zero
         ahead = (i + HALF_LANES) * lower.shape[1]
         for line in range(ahead, ahead + lower.shape[1], HALF_LANES):
             simd.prefetch(flat, line)

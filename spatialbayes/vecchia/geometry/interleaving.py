@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from .coordinates import bounding_box
+from .knn import nearest_others
 
 _N_PATCHES, _PATCH_SIZE, _N_NEIGHBORS = 24, 250, 8
 #: Groups overlap if this share of all locations, or of one group's, lies within another group.
@@ -32,29 +32,29 @@ class Patches:
         close = self.distances <= 0.55 * room
         # Without an overlay, the closest pairs are of one group as often as all pairs, or more.
         expected = close.sum() / 2 * same.mean()
-        found = np.sum(close & same) / 2
-        return bool(room > 0 and expected >= 10 and found < expected / 5)
+        observed = np.sum(close & same) / 2
+        return bool(room > 0 and expected >= 10 and observed < expected / 5)
 
     def overlap(self, coords: np.ndarray, labels: np.ndarray, sections: np.ndarray) -> bool:
         """Say whether many locations lie inside another group, and not merely at its border."""
         groups = np.unique(labels * (sections[-1] + 1) + sections, return_inverse=True)[1]
-        own = groups[self.positions]
-        other = own[self.neighbors[:, 0]]
-        if np.array_equal(own, other):
+        home = groups[self.positions]
+        other = home[self.neighbors[:, 0]]
+        if np.array_equal(home, other):
             return False
         coords = coords[:, bounding_box(coords)[1] > 0]
         members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
-        spacing, inside = np.median(self.distances[:, 0]), np.zeros(len(own), bool)
-        for group in np.unique(other[other != own]):
+        spacing, inside = np.median(self.distances[:, 0]), np.zeros(len(home), bool)
+        for group in np.unique(other[other != home]):
             points = coords[members[group]]
             # The planes of a volume and the rows of a grid are thin, and interleave rightly.
             if len(points) < 6 or np.linalg.eigvalsh(np.cov(points.T))[0] <= (spacing / 2) ** 2:
                 continue
-            visitors = np.flatnonzero((other == group) & (own != group))
+            visitors = np.flatnonzero((other == group) & (home != group))
             places = coords[self.positions[visitors]]
             inside[visitors] = ((places > points.min(0)) & (places < points.max(0))).all(axis=1)
-        sizes = np.bincount(own)
-        shares = np.bincount(own, inside) / np.maximum(sizes, 1)
+        sizes = np.bincount(home)
+        shares = np.bincount(home, inside) / np.maximum(sizes, 1)
         return bool(inside.mean() > _SHARE_OF_ALL or (shares[sizes >= 50] > _SHARE_OF_GROUP).any())
 
 
@@ -67,15 +67,9 @@ def sample_patches(coords: np.ndarray, sections: list[slice]) -> Patches | None:
         return None
     parts, count = [], 0
     for section in sections:
-        own = positions[slice(*np.searchsorted(positions, [section.start, section.stop]))]
-        if len(own) > 2 * _N_NEIGHBORS:
-            distances, found = KDTree(coords[own]).query(coords[own], _N_NEIGHBORS + 1)
-            # Among repeated positions a location need not find itself first, or at all.
-            others = found != np.arange(len(own))[:, None]
-            others[others.all(axis=1), -1] = False
-            shape = len(own), _N_NEIGHBORS
-            parts.append(
-                (own, count + found[others].reshape(shape), distances[others].reshape(shape))
-            )
-            count += len(own)
+        sampled = positions[slice(*np.searchsorted(positions, [section.start, section.stop]))]
+        if len(sampled) > 2 * _N_NEIGHBORS:
+            distances, nearest = nearest_others(coords[sampled], _N_NEIGHBORS)
+            parts.append((sampled, count + nearest, distances))
+            count += len(sampled)
     return Patches(*map(np.concatenate, zip(*parts, strict=True))) if parts else None

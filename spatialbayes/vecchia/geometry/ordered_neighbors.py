@@ -71,7 +71,7 @@ def _search(
 ) -> None:
     m = neighbors.shape[1]
     # Slot 0 is a sentinel that ends the insertion.
-    distances, found = np.full(m + 1, -1.0), np.zeros(m + 1, np.int64)
+    distances, nearest = np.full(m + 1, -1.0), np.zeros(m + 1, np.int64)
     stack = np.empty(MAX_DEPTH + 1, np.int64)
     one = np.uint64(1)
     for leaf in leaves:
@@ -109,12 +109,12 @@ def _search(
                     count = min(count + 1, m)
                     slot = np.uint64(count)
                     while distances[slot - one] > distance or (
-                        distances[slot - one] == distance and found[slot - one] > other
+                        distances[slot - one] == distance and nearest[slot - one] > other
                     ):
-                        distances[slot], found[slot] = distances[slot - one], found[slot - one]
+                        distances[slot], nearest[slot] = distances[slot - one], nearest[slot - one]
                         slot -= one
-                    distances[slot], found[slot] = distance, other
+                    distances[slot], nearest[slot] = distance, other
                     if count == m:
-                        bound, bound_row = float(distances[m]), found[m]
+                        bound, bound_row = float(distances[m]), nearest[m]
             for j in range(m):
-                neighbors[row, j] = found[j + 1] if j < count else -1
+                neighbors[row, j] = nearest[j + 1] if j < count else -1

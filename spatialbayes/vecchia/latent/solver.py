@@ -165,8 +165,8 @@ def _add_transposed(
     for i in range(n):
         _fetch(neighbors, weights, i + _AHEAD)
         for column in range(0, width, HALF_LANES):
-            row, own = i * (m + 1) * width + column, i * width + column
-            value = simd.load(fields, own, HALF_LANES)
+            row, position = i * (m + 1) * width + column, i * width + column
+            value = simd.load(fields, position, HALF_LANES)
             if whiten:
                 value, other = value * simd.load(weights, row + m * width, HALF_LANES), value * 0.0
                 for j in range(m):
@@ -178,7 +178,7 @@ def _add_transposed(
                 value += other
             squares += simd.widen(value * value)
             for j in range(m + 1):
-                at = max(neighbors[i, j], 0) * width + column if j < m else own
+                at = max(neighbors[i, j], 0) * width + column if j < m else position
                 term = value * simd.load(weights, row + j * width, HALF_LANES)
                 simd.store(out, at, simd.load(out, at, HALF_LANES) + term)
     return simd.total(squares)
@@ -192,11 +192,11 @@ def _precondition(neighbors: np.ndarray, factors: np.ndarray, fields: np.ndarray
     for i in range(n - 1, -1, -1):
         _fetch(neighbors, factors, i - _AHEAD)
         for column in range(0, width, HALF_LANES):
-            row, own = i * (m + 1) * width + column, i * width + column
-            value = simd.load(fields, own, HALF_LANES) * simd.load(
+            row, position = i * (m + 1) * width + column, i * width + column
+            value = simd.load(fields, position, HALF_LANES) * simd.load(
                 factors, row + m * width, HALF_LANES
             )
-            simd.store(fields, own, value)
+            simd.store(fields, position, value)
             squares += simd.widen(value * value)
             for j in range(m):
                 at = max(neighbors[i, j], 0) * width + column
@@ -205,15 +205,15 @@ def _precondition(neighbors: np.ndarray, factors: np.ndarray, fields: np.ndarray
     for i in range(n):
         _fetch(neighbors, factors, i + _AHEAD)
         for column in range(0, width, HALF_LANES):
-            row, own = i * (m + 1) * width + column, i * width + column
-            value = simd.load(fields, own, HALF_LANES)
+            row, position = i * (m + 1) * width + column, i * width + column
+            value = simd.load(fields, position, HALF_LANES)
             other = value * 0.0
             # The nearest neighbours are the latest to be ready, so they come last.
             for j in range(m - 1, -1, -1):
                 near = simd.load(fields, max(neighbors[i, j], 0) * width + column, HALF_LANES)
                 value, other = other, value - near * simd.load(factors, row + j * width, HALF_LANES)
             simd.store(
-                fields, own, (value + other) * simd.load(factors, row + m * width, HALF_LANES)
+                fields, position, (value + other) * simd.load(factors, row + m * width, HALF_LANES)
             )
     return simd.total(squares)
 
@@ -236,14 +236,14 @@ def _incomplete_cholesky(
                 slot[neighbors[i, j] + 1] = j
         for column in range(0, width, HALF_LANES):
             row = i * (m + 1) * width + column
-            own = simd.load(weights, row + m * width, HALF_LANES)
+            diagonal = simd.load(weights, row + m * width, HALF_LANES)
             added = max(simd.load(factors, row + m * width, HALF_LANES), 0.0)
             added += simd.load(precisions, column, HALF_LANES) * observed[i]
-            reciprocal = 1.0 / simd.sqrt(own * own + added)
+            reciprocal = 1.0 / simd.sqrt(diagonal * diagonal + added)
             simd.store(factors, row + m * width, reciprocal)
             for j in range(m):
                 at = row + j * width
-                entry = own * simd.load(weights, at, HALF_LANES) + simd.load(
+                entry = diagonal * simd.load(weights, at, HALF_LANES) + simd.load(
                     factors, at, HALF_LANES
                 )
                 simd.store(factors, at, simd.flushed(entry * reciprocal))

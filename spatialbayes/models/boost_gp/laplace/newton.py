@@ -54,11 +54,11 @@ def fit_lanes(
     # A lane whose value turns back takes shorter steps.
     damping, change = np.ones(LANES), np.zeros(LANES)
     for step in range(_MOST_STEPS):
-        found = expand(counts, sites, level.labels, fit, variances[-1] > 1e-9, work)
+        expansion = expand(counts, sites, level.labels, fit, variances[-1] > 1e-9, work)
         current, information = _move_field(
-            found, level, variances, prior_variance, damping, fit, work
+            expansion, level, variances, prior_variance, damping, fit, work
         )
-        gain, center, sd = integrate_size(found.totals, information, fit.log_size, priors)
+        gain, center, sd = integrate_size(expansion.totals, information, fit.log_size, priors)
         for lane in range(LANES):
             current[lane] += gain[lane] + log_prior[lane]
             fit.log_size[lane] += (center[lane] - fit.log_size[lane]) * damping[lane]
@@ -96,7 +96,7 @@ def _lanes_that_matter(
 
 @compiled
 def _move_field(
-    found: Expansion,
+    expansion: Expansion,
     level: Level,
     variances: np.ndarray,
     prior_variance: np.ndarray,
@@ -108,25 +108,25 @@ def _move_field(
 
     Return the log integral, and the `information` that `integrate_size` needs.
     """
-    n_bins, q, _ = found.pooled.shape
-    p, system, columns = q - 1, found.gram, found.pooled
+    n_bins, q, _ = expansion.pooled.shape
+    p, system, columns = q - 1, expansion.gram, expansion.pooled
     variance, pace = simd.load(variances, 0, LANES), simd.load(damping, 0, LANES)
-    value = simd.load(found.totals, 0, LANES)
+    value = simd.load(expansion.totals, 0, LANES)
     room = cleared(work, n_bins * (q + 2), 2 * n_bins * (q + 2))
     noise, diagonal = room[:n_bins], room[n_bins : 2 * n_bins]
     solved, inverse_sd = room[2 * n_bins :].reshape(n_bins, q, LANES), 1.0 / simd.sqrt(variance)
     # In units of the noise, the columns become the design's bin means and the working response.
     for k in range(n_bins):
-        inverse_root = 1.0 / simd.sqrt(simd.load(found.weights, k * LANES, LANES))
+        inverse_root = 1.0 / simd.sqrt(simd.load(expansion.weights, k * LANES, LANES))
         simd.store(noise, k * LANES, inverse_root * inverse_sd)
         for a in range(q):
             at = (k * q + a) * LANES
             simd.store(columns, at, simd.load(columns, at, LANES) * inverse_root)
     _add_products(columns, columns, -1.0, system)
     for k in range(n_bins):
-        weight, at = simd.load(found.weights, k * LANES, LANES), (k * q + p) * LANES
+        weight, at = simd.load(expansion.weights, k * LANES, LANES), (k * q + p) * LANES
         slope, spread = simd.load(columns, at, LANES), simd.load(fit.spread, k * LANES, LANES)
-        skew = simd.load(found.skews, k * LANES, LANES) * spread
+        skew = simd.load(expansion.skews, k * LANES, LANES) * spread
         value += (slope * slope + weight * spread) * 0.5 + skew * skew / (spread + 4.0)
         simd.store(columns, at, slope + simd.sqrt(weight) * simd.load(fit.field, k * LANES, LANES))
     log_determinant = solve_weighted(
@@ -144,7 +144,7 @@ def _move_field(
     size = exp(simd.load(fit.log_size, 0, LANES))
     whole = left = precision = drift = simd.fill(1e-300, LANES)
     for k in range(n_bins):
-        weight, at = simd.load(found.weights, k * LANES, LANES), k * LANES
+        weight, at = simd.load(expansion.weights, k * LANES, LANES), k * LANES
         response = simd.load(columns, (k * q + p) * LANES, LANES)
         residual = simd.load(solved, (k * q + p) * LANES, LANES)
         value -= response * residual * 0.5
@@ -162,12 +162,13 @@ def _move_field(
         slope = response - root * field
         change = residual * residual - slope * slope + weight * (new - old * old)
         # A count's expected precision is below φ, whatever curvature an outlier has.
-        own = min(weight * (1 / level.sizes[k]), size)
-        drift += change * own
+        capped = min(weight * (1 / level.sizes[k]), size)
+        drift += change * capped
         old += min(max(simd.sqrt(new) - old, -_SPREAD_STEP), _SPREAD_STEP) * pace
         simd.store(fit.spread, at, old * old)
-        free = own * max(1.0 - share * (1 / level.sizes[k]), 0.02)
-        whole, precision = whole + own * own * level.sizes[k], precision + free * level.sizes[k]
+        free = capped * max(1.0 - share * (1 / level.sizes[k]), 0.02)
+        whole = whole + capped * capped * level.sizes[k]
+        precision = precision + free * level.sizes[k]
         left += free * free * level.sizes[k]
     for a in range(p):
         moved = simd.load(step, a * LANES, LANES) * taken
@@ -189,10 +190,10 @@ def _add_products(left: np.ndarray, right: np.ndarray, sign: float, system: np.n
     for k in range(n_bins):
         for a in range(q - 1):
             if left[k, a, 0] != 0:
-                own = simd.load(left, (k * q + a) * LANES, LANES) * sign
+                factor = simd.load(left, (k * q + a) * LANES, LANES) * sign
                 for b in range(a, q):
                     at = (a * q + b) * LANES
-                    term = own * simd.load(right, (k * q + b) * LANES, LANES)
+                    term = factor * simd.load(right, (k * q + b) * LANES, LANES)
                     simd.store(system, at, simd.load(system, at, LANES) + term)
 
 

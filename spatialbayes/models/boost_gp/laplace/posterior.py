@@ -66,7 +66,7 @@ class GeneSummary(NamedTuple):
     dispersions: np.ndarray
     #: The standard deviation of the mean field over the tissue.
     effect: float
-    #: (2, locations): the mean normalised expression without and with the field, if asked for.
+    #: (2, n_locations): the mean normalised expression without and with the field, if asked for.
     expression: np.ndarray | None
 
 
@@ -115,9 +115,9 @@ class Laplace:
         for index in reversed(range(len(self.levels))):
             level, log_prior = self.levels[index], self.tissue.log_scale_prior[index]
             fit = _copy(fit, previous.labels[level.members])
-            found = self._component(counts, level, fit, log_prior, rival, work)
-            previous, rival = level, max(rival, found.lanes.value.max())
-            yield found._replace(scale=index)
+            component = self._component(counts, level, fit, log_prior, rival, work)
+            previous, rival = level, max(rival, component.lanes.value.max())
+            yield component._replace(scale=index)
 
     def _component(
         self,
@@ -162,29 +162,31 @@ class Laplace:
     def _average(self, components: Iterator[Component], denoise: bool) -> dict[str, Any]:
         """Average over one side's components, holding one at a time."""
         total, means = -np.inf, dict[str, Any]()
-        for found in components:
-            total, weights = np.logaddexp(total, found.total), found.weights
-            own = {
-                "dispersion": np.exp(-found.fit.log_size) @ weights,
-                "last_change": found.lanes.last_change @ weights,
+        for component in components:
+            total, weights = np.logaddexp(total, component.total), component.weights
+            moments = {
+                "dispersion": np.exp(-component.fit.log_size) @ weights,
+                "last_change": component.lanes.last_change @ weights,
             }
-            if found.scale is not None:
-                own["log_scale"] = np.log(self.tissue.length_scales[found.scale])
-                own["field"] = (found.fit.field @ weights)[found.level.labels]
+            if component.scale is not None:
+                moments["log_scale"] = np.log(self.tissue.length_scales[component.scale])
+                moments["field"] = (component.fit.field @ weights)[component.level.labels]
             if denoise:
-                own["expression"] = self._expression(found)
-            share = np.exp(found.total - total)
-            means = {name: (1 - share) * means.get(name, 0) + share * own[name] for name in own}
+                moments["expression"] = self._expression(component)
+            share = np.exp(component.total - total)
+            means = {
+                name: (1 - share) * means.get(name, 0) + share * moments[name] for name in moments
+            }
         return means | {"total": total}
 
-    def _expression(self, found: Component) -> np.ndarray:
-        used = np.flatnonzero(found.weights > 1e-4)
-        field = (found.fit.field + found.fit.spread / 2)[:, used]
-        if found.scale is not None:
-            nearest, weights = self._smoothers[found.scale]
+    def _expression(self, component: Component) -> np.ndarray:
+        used = np.flatnonzero(component.weights > 1e-4)
+        field = (component.fit.field + component.fit.spread / 2)[:, used]
+        if component.scale is not None:
+            nearest, weights = self._smoothers[component.scale]
             field = sum(field[k] * w[:, None] for k, w in zip(nearest.T, weights.T, strict=True))
-        log_mean = field + self.sites.design @ found.fit.coefficients[:, used]
-        return np.exp(np.minimum(log_mean, 50)) @ found.weights[used]
+        log_mean = field + self.sites.design @ component.fit.coefficients[:, used]
+        return np.exp(np.minimum(log_mean, 50)) @ component.weights[used]
 
 
 def spread_within(field: np.ndarray, sections: list[slice]) -> float:

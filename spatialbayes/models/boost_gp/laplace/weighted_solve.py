@@ -52,14 +52,14 @@ def solve_weighted(
     stride = (m + _UNROLLED) * LANES
     # K + D⁻² is factored instead of B, so that its off-diagonal is the same in all lanes.
     lower, row = simd.aligned((m + 1) * stride), simd.aligned(stride)
-    own = np.zeros(m * (m + 1) // 2 + _UNROLLED)
+    kernel = np.zeros(m * (m + 1) // 2 + _UNROLLED)
     members = np.empty(m + 1, np.int64)
     total = simd.fill(0.0, LANES)
     for i in range(n):
         for a in range(m + 1):
             members[a] = neighbors[i, a] if a < m and neighbors[i, a] >= 0 else i
         for pair in range(correlations.shape[1]):
-            own[pair] = correlations[i, pair]
+            kernel[pair] = correlations[i, pair]
         # `lower` holds the factor by columns, with reciprocals on the diagonal.
         pair = 0
         for b in range(m + 1):
@@ -72,9 +72,11 @@ def solve_weighted(
             simd.store(lower, b * stride + b * LANES, reciprocal)
             for a in range(b + 1, m + 1, _UNROLLED):
                 at = np.uint64(pair + a - b - 1)
-                first, second = simd.fill(own[at], LANES), simd.fill(own[at + _ONE], LANES)
+                first = simd.fill(kernel[at], LANES)
+                second = simd.fill(kernel[at + _ONE], LANES)
                 at += _ONE + _ONE
-                third, fourth = simd.fill(own[at], LANES), simd.fill(own[at + _ONE], LANES)
+                third = simd.fill(kernel[at], LANES)
+                fourth = simd.fill(kernel[at + _ONE], LANES)
                 for c in range(b):
                     entry = simd.load(lower, c * stride + b * LANES, LANES)
                     below = c * stride + a * LANES

@@ -19,7 +19,7 @@ _TILE_BINS = 512
 class Layout(NamedTuple):
     """Where everything lies in flat arrays. Models are the nulls, then the length scales."""
 
-    #: (models, locations): each location's bin.
+    #: (n_models, n_locations): each location's bin.
     labels: np.ndarray
     #: The bounds of each model's tiles, and of its coefficients a.
     tile_bounds: np.ndarray
@@ -52,8 +52,8 @@ def _tiles(tissue: Tissue, length_scale: float) -> tuple[np.ndarray, list[np.nda
         small = len(bins.labels) <= SMALL_SECTION
         most, cut = (SMALL_SECTION, 1e-7) if small else (_TILE_BINS, 1e-3)
         count = -(-len(bins.counts) // most)
-        own = equal_groups(bins.centers, [slice(0, len(bins.counts))], count).labels
-        tiles = [np.flatnonzero(own == tile) for tile in range(count)]
+        tile_labels = equal_groups(bins.centers, [slice(0, len(bins.counts))], count).labels
+        tiles = [np.flatnonzero(tile_labels == tile) for tile in range(count)]
         labels[rows] = start + np.argsort(np.concatenate(tiles))[bins.labels]
         roots += [kernel_root(kernel(bins.centers[tile]), cut) for tile in tiles]
         start += len(bins.counts)

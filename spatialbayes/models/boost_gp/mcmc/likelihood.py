@@ -53,16 +53,16 @@ def log_likelihood(
         log_mean = simd.load(fields, LOG_MEAN * width + i, LANES) + simd.load(
             target.offset, i, LANES
         )
-        own = _site(counts, log_mean, log_size, share)
+        site = _site(counts, log_mean, log_size, share)
         if model == target.white_model:
             field = simd.load(fields, FIELD * width + i, LANES)
             shift = simd.load(fields, MIRROR * width + i, LANES)
             other = _site(counts, log_mean + shift, log_size, share)
-            ratio = exp(other - own - shift * (field + shift * 0.5) * precision)
+            ratio = exp(other - site - shift * (field + shift * 0.5) * precision)
             simd.store(each, i, ratio / (ratio + 1.0))
-            own += log((ratio + 1.0) * 0.5)
-            simd.store(each, width + i, own - field * field * (precision / 2))
-        total += own
+            site += log((ratio + 1.0) * 0.5)
+            simd.store(each, width + i, site - field * field * (precision / 2))
+        total += site
     return rest + simd.total(total)
 
 

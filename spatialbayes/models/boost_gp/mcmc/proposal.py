@@ -24,7 +24,7 @@ class Proposal(NamedTuple):
 
     #: (models, cells of log σ²): probabilities that sum to one on each side.
     cells: np.ndarray
-    #: (models, lanes): the centre and the width of log φ.
+    #: (n_models, n_lanes): the centre and the width of log φ.
     log_size: np.ndarray
     log_size_sd: np.ndarray
     #: Every tile's Vᵀ after the rotation, and the diagonal of VᵀWV.
@@ -36,7 +36,7 @@ class Proposal(NamedTuple):
     #: The expansion's linear terms in each lane: (lanes, rank) and (models, lanes, columns).
     field_slope: np.ndarray
     coefficient_slope: np.ndarray
-    #: (models, 2): at any φ, the expansion is divided by the first plus the second over φ.
+    #: (n_models, 2): at any φ, the expansion is divided by the first plus the second over φ.
     dilution: np.ndarray
     #: The counts that all this was built for, padded to whole vectors.
     counts: np.ndarray
@@ -47,16 +47,16 @@ def _tempered(cells: np.ndarray) -> np.ndarray:
 
 
 def _expansion(
-    laplace: Laplace, counts: Counts, found: Component, work: np.ndarray
+    laplace: Laplace, counts: Counts, component: Component, work: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each location's typical curvature, its linear terms, and the `dilution`."""
-    labels, (coefficients, field, spread, log_size) = found.level.labels, found.fit
+    labels, (coefficients, field, spread, log_size) = component.level.labels, component.fit
     fit = Fit(coefficients, field[labels], spread[labels], log_size)
     terms = expand(counts, laplace.sites, laplace.white.labels, fit, True, work)
-    weights, dispersions = terms.weights @ found.weights, np.exp(-log_size)
+    weights, dispersions = terms.weights @ component.weights, np.exp(-log_size)
     # The noise of a log count is 1/W = 1/mean + 1/φ.
-    typical = min(weights @ weights / weights.sum(), 0.95 / (dispersions @ found.weights))
-    dilution = np.array([1 - typical * dispersions @ found.weights, typical])
+    typical = min(weights @ weights / weights.sum(), 0.95 / (dispersions @ component.weights))
+    dilution = np.array([1 - typical * dispersions @ component.weights, typical])
     slopes = terms.pooled[:, -1] * (dilution[0] + dilution[1] * dispersions)
     log_means = fit.field + laplace.sites.design @ coefficients
     return weights, slopes + weights[:, None] * log_means, dilution
@@ -70,8 +70,8 @@ def build_proposal(laplace: Laplace, basis: Basis, counts: Counts, plain: Fit) -
     components, design, layout = nulls + spatial, laplace.sites.design, basis.layout
     n, p = design.shape
     vectors, rotated, grams, slopes, dilutions = [], [], [], [], []
-    for model, found in enumerate(components):
-        weights, linear, dilution = _expansion(laplace, counts, found, work)
+    for model, component in enumerate(components):
+        weights, linear, dilution = _expansion(laplace, counts, component, work)
         dilutions.append(dilution)
         weighted = design * weights[:, None]
         grams.append(design.T @ weighted)
@@ -82,16 +82,16 @@ def build_proposal(laplace: Laplace, basis: Basis, counts: Counts, plain: Fit) -
             rotated.append(pooled[: np.diff(layout.rank_bounds)[model]])
         for tile in range(*layout.tile_bounds[model : model + 2]):
             root, first = basis.roots[tile], layout.tiles[tile, 0]
-            own = pooled[first : first + len(root)]
-            curvature, rotation = np.linalg.eigh(root.T @ (root * own[:, :1]))
+            tile_sums = pooled[first : first + len(root)]
+            curvature, rotation = np.linalg.eigh(root.T @ (root * tile_sums[:, :1]))
             turned = rotation.T @ root.T
             vectors.append(turned.astype(np.float32).ravel())
-            rotated.append(np.column_stack([np.maximum(curvature, 0), turned @ own[:, 1:]]))
+            rotated.append(np.column_stack([np.maximum(curvature, 0), turned @ tile_sums[:, 1:]]))
     terms = np.concatenate(rotated)
     return Proposal(
         np.vstack([_tempered(np.array([c.cells for c in side])) for side in (nulls, spatial)]),
-        np.array([found.fit.log_size for found in components]),
-        np.array([found.lanes.log_size_sd for found in components]),
+        np.array([component.fit.log_size for component in components]),
+        np.array([component.lanes.log_size_sd for component in components]),
         np.concatenate(vectors),
         terms[:, 0],
         terms[:, 1 : p + 1],

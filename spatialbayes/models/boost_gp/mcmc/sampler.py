@@ -131,9 +131,9 @@ def build_target(laplace: Laplace, basis: Basis, genes: Sequence[tuple[Counts, F
     """Prepare a block, given each gene's counts and its fit without a field."""
     proposals = [build_proposal(laplace, basis, *gene) for gene in genes]
     counts = np.array([gene[0].values for gene in genes])
-    found = [np.unique(row[row > 0], return_counts=True) for row in counts]
-    tallies = np.zeros((2, len(genes), max(len(distinct) for distinct, _ in found)))
-    for gene, pair in enumerate(found):
+    histograms = [np.unique(row[row > 0], return_counts=True) for row in counts]
+    tallies = np.zeros((2, len(genes), max(len(distinct) for distinct, _ in histograms)))
+    for gene, pair in enumerate(histograms):
         tallies[:, gene, : len(pair[0])] = pair
     return Target(
         _padded(counts),

@@ -12,8 +12,8 @@ import numpy as np
 from ...._compute.jit import compiled
 from ...._compute.simd import LANES
 from ..model import LOG_SIZE_RANGE, Priors, Sites, coefficient_variance
-from . import independent_effect
 from .basis import Layout
+from .independent_effect import CURVATURE, INFLATION, MEAN, SLOPE, SPREAD, expand_sites
 from .proposal import Proposal
 
 #: The rows that `transport` writes: the field, the log normalised mean and, for the independent
@@ -128,29 +128,20 @@ def _refitted(
     (n, p), work = design.shape, np.zeros((5, len(target.offset)))
     shrunk = _condition(terms, variance, prior_variance, np.zeros(p))
     for i in range(n):
-        work[independent_effect.MEAN, i], work[independent_effect.SPREAD, i] = (
-            terms.slopes[i],
-            shrunk[i],
-        )
-        work[independent_effect.INFLATION, i] = target.sites.zero_inflation[i]
+        work[MEAN, i] = terms.slopes[i]
+        work[SPREAD, i] = shrunk[i]
+        work[INFLATION, i] = target.sites.zero_inflation[i]
         for a in range(p):
-            work[independent_effect.MEAN, i] += design[i, a] * terms.beta[a]
-    independent_effect.expand_sites(target.proposals.counts[gene], target.offset, log_size, work)
+            work[MEAN, i] += design[i, a] * terms.beta[a]
+    expand_sites(target.proposals.counts[gene], target.offset, log_size, work)
     cross, gram, beta = np.empty((n, p)), np.zeros((p, p)), np.zeros(p)
     for a in range(p):
         for i in range(n):
-            cross[i, a] = work[independent_effect.CURVATURE, i] * design[i, a]
-            beta[a] += work[independent_effect.SLOPE, i] * design[i, a]
+            cross[i, a] = work[CURVATURE, i] * design[i, a]
+            beta[a] += work[SLOPE, i] * design[i, a]
             for b in range(a + 1):
                 gram[a, b] += cross[i, a] * design[i, b]
-    return _Gaussian(
-        work[independent_effect.CURVATURE, :n],
-        cross,
-        1.0,
-        work[independent_effect.SLOPE, :n],
-        gram,
-        beta,
-    )
+    return _Gaussian(work[CURVATURE, :n], cross, 1.0, work[SLOPE, :n], gram, beta)
 
 
 @compiled
