@@ -50,7 +50,8 @@ def test_residuals_have_no_mean_and_the_stated_variance():
     rng, n = np.random.default_rng(0), 40_000
     sizes, spill = np.ones(n, "f4"), np.repeat(np.float32([[0], [2]]), n // 2, axis=0)
     counts = rng.poisson(rng.gamma(2, 0.5, (n, 1)) + spill * rng.gamma(5, 0.2, (n, 1))).astype("f4")
-    residuals._scores(counts, sizes, sizes, spill, np.ones(1, "f4"), 0 * spill)
+    cap = residuals.residual_cap(n)
+    residuals._scores(counts, sizes, sizes, spill, np.ones(1, "f4"), 0 * spill, cap)
     halves = counts.reshape(2, -1)
     assert_allclose(halves.mean(axis=1), 0, atol=0.02)
     assert_allclose(halves.var(axis=1), spill[[0, -1], 0], rtol=0.12)
