@@ -5,7 +5,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .inputs.obs import on_tissue
-from .inputs.stored import share_raw
+from .inputs.on_disk import share_raw
 
 MAPPINGS = ("uns", "obsm", "varm", "obsp", "varp", "layers")
 #: The column of a stand-in that names the parts of the tissue that have one sample and section.

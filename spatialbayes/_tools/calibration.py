@@ -9,8 +9,9 @@ from anndata import AnnData
 from .._compute.blocks import empty_block, gene_blocks
 from .._compute.simd import LANES
 from .._compute.sparse_blocks import counted
-from .._data.inputs.depth_terms import own_depth
+from .._data.inputs.depth_terms import observed_depth
 from .._data.inputs.expression import OK, Expression
+from .._data.inputs.features import withdrawn_probes
 from .._runtime.messages import info, warn
 from .._runtime.threads import run_tasks
 from .._stats.null_genes import (
@@ -40,7 +41,7 @@ def calibration_entries(
     """Test null genes that are like the tested `genes`, and return what a result stores of it."""
     expression = replace(expression, compress=True)
     entries: dict[str, Any] = {"control_log10_pval": _test_controls(expression, model, n_jobs)}
-    depth = own_depth(adata, expression.matrix, expression.depth, expression.locations, n_jobs)
+    depth = observed_depth(adata, expression.matrix, expression.depth, expression.locations, n_jobs)
     if depth is not None and len(genes):
         log10_pvalues = _test_depth_only(expression, model, sparse, genes, depth, seed, n_jobs)
         null = "drawn" if expression.matrix.is_whole else "swapped"
@@ -84,9 +85,8 @@ def _log10_pvalues(
 
 def _test_controls(expression: Expression, model: SpatialDE, n_jobs: int | None) -> np.ndarray:
     matrix, n = expression.matrix, len(expression.locations)
-    controls = np.flatnonzero(
-        matrix.features.control & matrix.features.same_modality & (matrix.gene_nonzeros > 0)
-    )
+    is_null = matrix.features.control & ~withdrawn_probes(matrix.names)
+    controls = np.flatnonzero(is_null & matrix.features.same_modality & (matrix.gene_nonzeros > 0))
     most = int(np.clip(_NULL_VALUES / n, *_NULL_GENES))
     controls = np.sort(controls[np.argsort(-matrix.sums[controls], kind="stable")[:most]])
     expression = replace(expression, matrix=matrix.with_controls())

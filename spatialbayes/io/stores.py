@@ -10,8 +10,8 @@ from anndata import AnnData
 from anndata.io import read_elem, sparse_dataset
 
 from .._data.inputs.locations import SECTIONS
+from .._data.inputs.on_disk import check_files, share_raw
 from .._data.inputs.spatialdata import centroids, find_table, region_column
-from .._data.inputs.stored import share_raw
 from .text import unpacked, unpacked_name
 
 _ANNOTATIONS = ("obs", "var", "uns", "obsm", "varm", "obsp", "varp")
@@ -47,6 +47,7 @@ def _backed(group: Any) -> AnnData:
     if "raw" in group and "X" in group["raw"]:
         var = pd.DataFrame(read_elem(group["raw"]["var"]))
         share_raw(adata, _unloaded(group["raw"]["X"]), var)
+    check_files(adata)
     return adata
 
 

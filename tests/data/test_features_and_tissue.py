@@ -76,7 +76,7 @@ def test_features_are_known_by_their_type(tissue, column, gene, other, status):
     assert_same_table(table[:40], de(tissue))
 
 
-def test_antibodies_are_tested_on_their_own_depth(tissue):
+def test_antibodies_are_tested_on_their_observed_depth(tissue):
     names = list("abcdefgh")
     adata = with_features(
         tissue, names, feature_types=["Gene Expression"] * 40 + ["Antibody Capture"] * 8

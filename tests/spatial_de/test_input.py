@@ -138,7 +138,7 @@ def test_gene_choice_keeps_the_whole_matrix_for_depth(tissue):
 
 def test_one_gene(tissue):
     name = de(tissue)["pval"].idxmin()
-    with pytest.warns(SpatialBayesWarning, match="Depth cannot be told"):
+    with pytest.warns(SpatialBayesWarning, match="Size factors cannot be told"):
         assert de(tissue[:, name])["pval"].item() < 1e-6
 
 

@@ -68,7 +68,7 @@ def detected_genes(matrix: Matrix, n_jobs: int | None) -> Depth | None:
     return Depth(values, DETECTED)
 
 
-def own_depth(
+def observed_depth(
     adata: AnnData, matrix: Matrix, used: Depth | None, locations: Locations, n_jobs: int | None
 ) -> np.ndarray | None:
     """Return the tissue's depths as the data show them, which the `used` ones need not be."""

@@ -11,7 +11,6 @@ from scipy import sparse
 
 from ..._runtime.messages import quote
 from .backed import is_in_memory, rectangles, sliceable
-from .on_disk import share_raw as share_raw
 
 #: What a matrix holds is judged from about this many values, in these numbers of rows.
 _SAMPLE_VALUES, _SAMPLE_ROWS = 400_000, (48, 400)

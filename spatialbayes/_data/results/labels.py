@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from ..._stats.labels import largest_first
+
 # Okabe and Ito's colours, then Paul Tol's; both sets are safe for colour-blind readers.
 _PALETTE = (
     "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#332288",
@@ -13,8 +15,7 @@ _PALETTE = (
 
 def ranked_labels(probabilities: np.ndarray) -> tuple[pd.Categorical, np.ndarray]:
     """Rank the clusters from the largest, and drop those that nothing prefers."""
-    sizes = np.bincount(probabilities.argmax(axis=1), minlength=probabilities.shape[1])
-    kept = probabilities[:, np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]]
+    kept = probabilities[:, largest_first(probabilities.argmax(axis=1))]
     kept = kept / kept.sum(axis=1, keepdims=True)
     names = pd.Index([str(number) for number in range(kept.shape[1])], dtype=object)
     return pd.Categorical.from_codes(kept.argmax(axis=1), names), kept
