@@ -126,6 +126,7 @@ def test_own_domains_neither_absorb_a_level_nor_hide_a_share():
     assert found >= set(truth.index[truth != 0][:10])
 
 
+@pytest.mark.long
 def test_disk_layout_row_order_and_normalisation_change_nothing(tmp_path):
     adata = simulate(2, n_locations=200, n_genes=40, mean_count=3)
     expected, others = study.compare(adata), []

@@ -139,6 +139,7 @@ def test_bands_and_rows_of_a_stored_sparse_matrix(tissue, tmp_path, place):
 @pytest.mark.skipif(not hasattr(anndata.experimental, "read_lazy"), reason="needs anndata 0.12")
 @pytest.mark.parametrize("suffix", ["zarr", "h5ad"])
 @pytest.mark.parametrize("rows", [None, slice(20, 280)])
+@pytest.mark.long
 def test_a_lazy_object_works_like_a_backed_one(tissue, tmp_path, suffix, rows):
     tissue.raw = tissue
     sb.tl.spatial_domains(tissue, 3)

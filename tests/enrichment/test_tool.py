@@ -97,6 +97,7 @@ def test_bad_input(grouped, sets, groupby, message):
         enrich(grouped, sets, groupby)
 
 
+@pytest.mark.long
 def test_hallmarks_of_the_visium_crop(real, shared):
     adata = real("visium_breast_crop")
     sb.tl.expression_patterns(adata)

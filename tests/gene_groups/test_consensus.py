@@ -40,6 +40,7 @@ def test_abundance_makes_no_group_and_noise_joins_none(tool):
     assert len(getattr(sb.get, tool)(adata)) == np.sum(labels >= 0)
 
 
+@pytest.mark.long
 def test_a_mirror_image_has_the_same_module_and_another_pattern():
     _, effects, coords, truth = planted(signs=np.tile([1, -1], 18))
     adata = make(effects + np.random.default_rng(1).normal(0, 0.5, effects.shape), coords)

@@ -24,6 +24,7 @@ def test_unbalanced_modules(preset):
     assert sb.get.gene_modules(adata)["probability"].min() > 0.99
 
 
+@pytest.mark.long
 def test_a_nugget_is_no_obstacle():
     adata = simulate(nuggets=1)
     assert rand(adata, 2) >= 0.95

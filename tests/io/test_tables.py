@@ -44,6 +44,7 @@ def save(rows, path, rng):
 
 
 @pytest.mark.filterwarnings("ignore:.* is not UTF-8")
+@pytest.mark.long
 def test_generated_files_give_the_right_matrix(tmp_path):
     for seed, rng in enumerate(np.random.default_rng(0).spawn(250)):
         n, g = rng.integers(3, 9, 2)

@@ -73,6 +73,7 @@ def test_a_gene_called_path_makes_no_sheet(tmp_path):
     assert list(sb.read(tmp_path / "counts.csv").var_names) == ["path", "dir"]
 
 
+@pytest.mark.long
 def test_the_command_compares_patients_and_resumes(sheet, tmp_path, capsys):
     command = ["run", str(sheet), "-o", str(tmp_path / "out"), "--steps", "conditions"]
     assert main([*command, "--condition", "condition"]) == 0

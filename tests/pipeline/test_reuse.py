@@ -23,6 +23,7 @@ def test_only_what_comes_from_an_unchanging_object_is_kept(tissue):
 
 
 @pytest.mark.parametrize("normalised", [False, True])
+@pytest.mark.long
 def test_the_command_prepares_once_and_changes_nothing(tissue, tmp_path, monkeypatch, normalised):
     if normalised:
         sc.pp.normalize_total(tissue)

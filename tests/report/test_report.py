@@ -108,6 +108,7 @@ def test_page_is_whole_with_no_results_or_stale_ones(tissue, tmp_path):
 
 
 @pytest.mark.parametrize(("n", "dimensions"), [(200, 1), (300, 3), (70_000, 2)])
+@pytest.mark.long
 def test_any_geometry_gives_a_small_page(n, dimensions, tmp_path):
     rng = np.random.default_rng(0)
     coords = rng.random((n, dimensions))

@@ -147,6 +147,7 @@ def test_short_tasks_travel_together_unless_they_are_large(
     assert (max(sizes) > 1) == batched
 
 
+@pytest.mark.long
 def test_a_task_that_kills_its_workers_is_explained(client, tissue, monkeypatch):
     def given_up(future):
         raise KilledWorker(future.key, None, 3)

@@ -61,7 +61,10 @@ print("interrupted")
 
 def printed(program):
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    return subprocess.check_output([sys.executable, "-c", program], env=environment).split()
+    # A job that a shell runs in the background inherits an order to ignore the signal.
+    program = f"import signal; signal.signal(signal.SIGINT, signal.default_int_handler){program}"
+    command = [sys.executable, "-c", program]
+    return subprocess.check_output(command, env=environment, timeout=600).split()
 
 
 def test_an_interrupt_in_a_kernel_that_returns_objects():

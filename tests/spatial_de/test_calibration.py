@@ -28,6 +28,7 @@ def test_depth_alone_is_not_spatial_even_for_rare_genes():
     assert_calibrated(found[rare], low=0.03)
 
 
+@pytest.mark.long
 def test_noisy_totals_leave_no_trace_of_depth_in_many_cells():
     rng, n = np.random.default_rng(1), 150_000
     coords = rng.random((n, 2))
@@ -71,6 +72,7 @@ def test_heavy_tails_do_not_hide_a_pattern():
 
 @pytest.mark.filterwarnings("ignore:.*does not account for the total")
 @pytest.mark.parametrize("covariate", ["type", "x"])
+@pytest.mark.long
 def test_covariates_explain_their_pattern_away(covariate):
     rng, n, n_genes = np.random.default_rng(2), 1000, 8000
     coords, depth = rng.random((n, 2)), rng.lognormal(0, 0.5, n)

@@ -168,6 +168,7 @@ def test_large_tissue_is_started_on_a_sample():
     assert adjusted_rand_score(truth, adata.obs["spatial_domains"]) > 0.95
 
 
+@pytest.mark.filterwarnings("ignore:A call with `n_domains")
 def test_bad_input(sections):
     with pytest.raises(ValueError, match="only 1600 locations"):
         sb.tl.spatial_domains(sections, 1601)
@@ -177,6 +178,7 @@ def test_bad_input(sections):
         sb.tl.domain_markers(sections, groupby="leiden")
 
 
+@pytest.mark.long
 def test_layers_of_the_visual_cortex_whatever_the_seed_or_the_cut(real):
     adata = real("starmap_v1_1020genes")
     adata.obs["piece"] = pd.qcut(adata.obsm["spatial"][:, 0], 3, labels=list("abc"))
@@ -189,6 +191,7 @@ def test_layers_of_the_visual_cortex_whatever_the_seed_or_the_cut(real):
     assert adjusted_rand_score(adata.obs["layer"], cut) >= whole - 0.07
 
 
+@pytest.mark.long
 def test_batch_effects_do_not_turn_depth_into_domains(real):
     adata, rng = real("dlpfc_151510_500genes"), np.random.default_rng(0)
     adata = adata[adata.obs["layer"].notna()].copy()

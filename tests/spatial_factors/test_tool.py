@@ -133,6 +133,7 @@ def test_interrupted_em_resumes_to_the_same_result(tissue, tmp_path, monkeypatch
 
 
 @ignore_short_chains
+@pytest.mark.long
 def test_projection_mixes_better_than_plain_gibbs():
     adata = sb.datasets.simulate_factors(500)
     options = {"preset": "published", "ranges": [1 / 4, 1 / 6], "covariates": "x", "copy": True}

@@ -59,6 +59,7 @@ def test_the_synovium_s_patients_are_found_under_any_header(real, tmp_path, caps
     assert "--replicate Fall" in said.err
 
 
+@pytest.mark.long
 def test_steps_that_ran_on_another_reading_of_the_study_are_not_kept(sheet, tmp_path, capsys):
     options = "--condition condition --groupby region --steps conditions --set tests=expression"
     command = ["run", str(sheet), "-o", str(tmp_path / "out"), *options.split()]

@@ -103,6 +103,7 @@ def test_a_gene_is_tested_and_mapped_where_it_was_measured(pair):
         ("cell_type_spatial_de", {"cell_type_key": "region"}),
     ],
 )
+@pytest.mark.long
 def test_no_tool_takes_a_missing_gene_for_zeros(pair, tool, options):
     said = heard(getattr(sb.tl, tool), pair, library_key="section", **options)
     assert sum("not measured there" in text for text in said) == 1

@@ -64,6 +64,7 @@ def test_a_model_s_output_is_told(counted, model):
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("where", ["layer", "raw"])
+@pytest.mark.long
 def test_true_counts_are_preferred_wherever_they_are(counted, model, where):
     expected = sb.tl.spatial_de(counted, copy=True).uns["spatial_de"]["table"]
     if where == "raw":

@@ -158,6 +158,7 @@ NAMES = st.sampled_from([*COLUMNS, "sample", "replicate", "batch", "donor"]) | s
     as_integers=st.sets(st.sampled_from(COLUMNS)),
     given_keys=st.sets(st.sampled_from(["section", "patient"])),
 )
+@pytest.mark.long
 def test_findings_do_not_silently_depend_on_names_order_or_dtypes(
     original, findings, names, order, as_integers, given_keys
 ):

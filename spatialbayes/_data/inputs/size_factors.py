@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._compute.digests import stamp
-from ..._runtime.messages import info, warn
+from ..._runtime.messages import warn
 from ...models.spatial_de.size_factors import reference_genes
 from ..reuse import memoized
 from .locations import Locations
@@ -73,6 +73,5 @@ def read_depth(
         partial(reference_genes, matrix.block, matrix.location_totals, expressed, places, n_jobs),
     )
     if reference is None:
-        info("the size factors are plain totals, since no set of steady genes stands out")
         return totals
     return Depth(matrix.location_totals(reference), "robust", reference)
