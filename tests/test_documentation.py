@@ -46,6 +46,7 @@ def test_each_parameter_has_its_own_text(name):
 
 
 @pytest.mark.filterwarnings("ignore::spatialbayes.SpatialBayesWarning", "ignore:FigureCanvasAgg")
+@pytest.mark.long
 @every_function
 def test_example(name, request, tmp_path, monkeypatch):
     if "cache" in inspect.signature(PUBLIC[name]).parameters:

@@ -45,10 +45,11 @@ def test_shares_without_a_difference():
 def test_real_patients_in_every_balanced_assignment(real):
     adata = real("synovium_6patients")[:, ::8].copy()
     adata.obs["section"] = adata.obs.pop("sample")
-    sb.tl.compare_conditions(adata, "condition", replicate_key="patient", tests="abundance")
+    keys = {"replicate_key": "patient", "reference": "seronegative"}
+    sb.tl.compare_conditions(adata, "condition", tests="abundance", **keys)
     adata.obs["region"] = domains = adata.obs["compare_conditions_domains"]
     assert ((pd.crosstab(adata.obs["patient"], domains) > 0).sum() >= 4).all()
-    tables = [study.compare(own) for own in study.assignments(adata)]
+    tables = [study.compare(split, reference="a") for split in study.assignments(adata)]
     for test in "expression", "pattern", "spatial_variance", "edges":
         assert 0.03 <= rate(tables, test) <= 0.07, test
 

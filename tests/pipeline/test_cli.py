@@ -18,8 +18,9 @@ from spatialbayes.cli import _parser, main
 
 EXAMPLE = Path(__file__).parents[2] / "data" / "simulated_tissue.h5ad"
 
+pytestmark = pytest.mark.long
 
-@pytest.mark.long
+
 def test_built_in_example(tmp_path, capsys):
     assert main(["run", str(EXAMPLE), "-o", str(tmp_path)]) == 0
     assert str(tmp_path) in capsys.readouterr().out
@@ -36,7 +37,6 @@ def test_built_in_example(tmp_path, capsys):
     assert grouped[adata.var["true_spatial"]].mean() > 0.8  # a gene alone in its pattern gets none
 
 
-@pytest.mark.long
 def test_an_interrupted_run_resumes_and_a_changed_one_does_not(
     tissue, tmp_path, capsys, monkeypatch
 ):
@@ -77,7 +77,6 @@ def test_tables_of_two_sections(tissue, tmp_path):
     )
 
 
-@pytest.mark.long
 def test_a_large_input_stays_on_disk(tissue, tmp_path, monkeypatch):
     monkeypatch.setenv("SPATIALBAYES_MEMORY_GB", "0.001")
     tissue.write_h5ad(tmp_path / "in.h5ad")
@@ -87,7 +86,6 @@ def test_a_large_input_stays_on_disk(tissue, tmp_path, monkeypatch):
     assert (sb.read(tmp_path / "results.h5ad").X != tissue.X).nnz == 0
 
 
-@pytest.mark.long
 def test_a_full_disk_keeps_the_earlier_results(tissue, tmp_path, capsys, monkeypatch):
     tissue.write_h5ad(tmp_path / "in.h5ad")
     command = ["run", str(tmp_path / "in.h5ad"), "-o", str(tmp_path), "--steps", "genes"]
@@ -177,7 +175,6 @@ def run_genes(adata, folder, *options):
 
 
 @pytest.mark.parametrize("on_disk", [False, True])
-@pytest.mark.long
 def test_a_file_converted_from_seurat(tissue, tmp_path, monkeypatch, on_disk):
     adata = processed(tissue, seurat_scaled, "raw")[:, :20].copy()
     adata.obs[["px", "py"]] = adata.obsm.pop("spatial")
@@ -204,7 +201,6 @@ def test_gene_symbols_and_raw(tissue, tmp_path):
     assert_same_table(table, de(tissue, genes=adata.var_names)[::-1])
 
 
-@pytest.mark.long
 def test_what_is_set_aside_can_be_asked_back(tissue, tmp_path):
     tissue.obs["in_tissue"] = (np.arange(300) < 250) * 1
     tissue.obsm["spatial"][0] = np.nan

@@ -13,7 +13,8 @@ import spatialbayes as sb
 from spatialbayes.cli import main
 
 TISSUE = Path(__file__).parents[2] / "data" / "layered_tissue.h5ad"
-pytestmark = pytest.mark.xdist_group("layered_tissue")  # so that the command runs once
+# In one group, so that the command runs once.
+pytestmark = [pytest.mark.long, pytest.mark.xdist_group("layered_tissue")]
 
 
 @pytest.fixture(scope="module")

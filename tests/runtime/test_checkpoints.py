@@ -12,7 +12,7 @@ from helpers import assert_equal
 import spatialbayes as sb
 from spatialbayes._runtime import checkpoints
 
-pytestmark = pytest.mark.filterwarnings("ignore:The chains")
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore:The chains")]
 QUICK = {"n_draws": 12, "n_warmup": 6}
 CALLS = [
     (sb.tl.spatial_de, {}),
@@ -31,7 +31,6 @@ def wide(monkeypatch):
 
 
 @pytest.mark.parametrize(("tool", "options"), CALLS)
-@pytest.mark.long
 def test_interrupted_again_and_again(wide, tmp_path, monkeypatch, tool, options):
     before, save, rounds = wide.copy(), checkpoints.Checkpoint.save, 0
 
@@ -54,7 +53,6 @@ def test_interrupted_again_and_again(wide, tmp_path, monkeypatch, tool, options)
     assert [path.name for path in tmp_path.iterdir()] == ["progress"]
 
 
-@pytest.mark.long
 def test_a_killed_process_is_resumed(tissue, tmp_path):
     path, options = tmp_path / "progress.npz", {"n_draws": 1500, "n_warmup": 100}
     code = f"""

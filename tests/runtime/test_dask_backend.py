@@ -17,6 +17,7 @@ from spatialbayes._runtime.jobs import Execution, Job
 from spatialbayes.cli import main
 
 pytestmark = [
+    pytest.mark.long,
     pytest.mark.filterwarnings("ignore:The chains", "ignore:One cluster holds"),
     pytest.mark.xdist_group("cluster"),
 ]
@@ -43,7 +44,6 @@ def executed(client):
 
 
 @pytest.mark.parametrize("tool", TOOLS, ids=lambda tool: tool.__name__)
-@pytest.mark.long
 def test_same_results_on_a_cluster(client, tissue, tool):
     options, before = QUICK_OPTIONS.get(tool.__name__, {}), sum(executed(client).values())
     assert_equal(
@@ -53,7 +53,6 @@ def test_same_results_on_a_cluster(client, tissue, tool):
 
 
 @pytest.mark.parametrize("shared_disk", [True, False])
-@pytest.mark.long
 def test_workers_read_a_stored_matrix_if_they_can(
     client, tissue, tmp_path, monkeypatch, shared_disk
 ):
@@ -100,7 +99,6 @@ def late_worker(client, monkeypatch):
     assert refused
 
 
-@pytest.mark.long
 def test_a_late_worker_cannot_see_the_stored_matrix(client, tissue, tmp_path, monkeypatch):
     monkeypatch.setattr(backed, "BAND_ENTRIES", 1500)
     monkeypatch.setattr(backed, "PIECE_ENTRIES", 2000)
@@ -147,7 +145,6 @@ def test_short_tasks_travel_together_unless_they_are_large(
     assert (max(sizes) > 1) == batched
 
 
-@pytest.mark.long
 def test_a_task_that_kills_its_workers_is_explained(client, tissue, monkeypatch):
     def given_up(future):
         raise KilledWorker(future.key, None, 3)
@@ -158,7 +155,6 @@ def test_a_task_that_kills_its_workers_is_explained(client, tissue, monkeypatch)
     assert "spatial_de" not in tissue.uns
 
 
-@pytest.mark.long
 def test_a_worker_is_killed(client):
     adata = sb.datasets.simulate_tissue(200, 400, mean_count=2)
     (address, pid), before = next(iter(client.run(os.getpid).items())), executed(client)

@@ -8,6 +8,8 @@ from scipy import sparse, stats
 
 import spatialbayes as sb
 
+pytestmark = pytest.mark.long
+
 
 def overdispersed(rng, means, dispersion=0.5):
     return rng.poisson(means * rng.gamma(1 / dispersion, dispersion, means.shape))
@@ -28,7 +30,6 @@ def test_depth_alone_is_not_spatial_even_for_rare_genes():
     assert_calibrated(found[rare], low=0.03)
 
 
-@pytest.mark.long
 def test_noisy_totals_leave_no_trace_of_depth_in_many_cells():
     rng, n = np.random.default_rng(1), 150_000
     coords = rng.random((n, 2))
@@ -72,7 +73,6 @@ def test_heavy_tails_do_not_hide_a_pattern():
 
 @pytest.mark.filterwarnings("ignore:.*does not account for the total")
 @pytest.mark.parametrize("covariate", ["type", "x"])
-@pytest.mark.long
 def test_covariates_explain_their_pattern_away(covariate):
     rng, n, n_genes = np.random.default_rng(2), 1000, 8000
     coords, depth = rng.random((n, 2)), rng.lognormal(0, 0.5, n)
@@ -112,7 +112,6 @@ def test_planted_genes_are_found_and_others_spared(n_locations):
 @pytest.mark.parametrize(
     ("name", "draws"), [("mob_rep11", 2), ("visium_breast_crop", 1), ("xenium_breast_crop_17k", 30)]
 )
-@pytest.mark.long
 def test_null_rates_on_real_tissue(real, name, draws, null):
     adata, rng, found = real(name), np.random.default_rng(5), []
     counts, coords = adata.X.tocsc(), adata.obsm["spatial"]
