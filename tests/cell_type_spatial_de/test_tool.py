@@ -17,6 +17,7 @@ def lung(real):
 
 
 @pytest.mark.parametrize(("share", "how"), [(0, "step"), (0.25, "step"), (0.25, "nearest")])
+@pytest.mark.long
 def test_misassigned_molecules_make_no_pattern(lung, share, how):
     adata = study.misassigned(lung, share, how, np.random.default_rng(0))
     sb.tl.cell_type_spatial_de(adata, "cell_type")

@@ -57,6 +57,7 @@ def test_elbo_is_the_evidence_rises_and_is_kept_by_vecchia(monkeypatch):
         assert exact.elbo >= before - 1e-8
 
 
+@pytest.mark.long
 def test_the_layers_of_the_bulb_appear(real):
     adata = real("mob_rep11")
     sb.tl.expression_patterns(adata)

@@ -33,6 +33,7 @@ def test_a_nugget_is_no_obstacle():
 
 
 @pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.long
 def test_number_of_modules(count):
     adata = simulate((25,) * count, 250, scales=[1, 1, 0.3][:count], nuggets=0.2)
     assert rand(adata) > 0.98

@@ -210,6 +210,7 @@ def test_profiles_match_the_dense_correlation(network):
     assert_allclose(np.abs(network.obsm["X_joint_covariance_profiles"]), abs(expected), atol=1e-3)
 
 
+@pytest.mark.long
 def test_genes_that_grow_with_cell_size_get_no_edge():
     rng = np.random.default_rng(0)
     sizes = rng.lognormal(0, 0.6, (8000, 1))
@@ -242,6 +243,7 @@ def test_shared_layers_give_no_edge_but_shared_noise_does():
     assert len(table) <= 2 < len(edges(adata, equalize=False))
 
 
+@pytest.mark.long
 def test_rare_genes_get_no_false_edges():
     rng = np.random.default_rng(0)
     means = np.outer(rng.lognormal(-0.2, 0.6, 3000), [0.02] * 3 + [0.25] * 3 + [3] * 60)

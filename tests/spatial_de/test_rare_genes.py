@@ -108,6 +108,7 @@ def test_given_length_scales_are_fitted_for_every_gene(rare_tissue, dense_de):
     assert_allclose(found["llr"], expected["llr"], rtol=0.02, atol=0.01)
 
 
+@pytest.mark.long
 def test_a_gene_s_row_depends_on_neither_storage_nor_company(rare_tissue):
     adata = rare_tissue.copy()
     counts = adata.X.toarray()

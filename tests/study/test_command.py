@@ -37,6 +37,7 @@ def test_a_run_needs_a_folder(sheet, capsys):
     assert "-o/--output, or pass --dry-run" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_the_unit_is_told_once_and_opens_the_report(sheet, tmp_path, capsys):
     options = "--condition condition --groupby region --steps conditions --set tests=expression"
     assert main(["run", str(sheet), "-o", str(tmp_path / "out"), *options.split()]) == 0
@@ -49,6 +50,7 @@ def test_the_unit_is_told_once_and_opens_the_report(sheet, tmp_path, capsys):
         assert opening.count("are taken as the patients") == 1
 
 
+@pytest.mark.long
 def test_the_synovium_s_patients_are_found_under_any_header(real, tmp_path, capsys):
     adata = real("synovium_6patients")[:, :300].copy()
     adata.obs["section"] = adata.obs["sample"]

@@ -157,6 +157,7 @@ def test_proportions_as_covariates_point_to_the_right_tool(rng, scale, types):
 
 
 @pytest.mark.parametrize("kept", [TYPES[2:], TYPES[:3]])
+@pytest.mark.long
 def test_removed_cell_types_are_told(rng, kept):
     adata = typed_cells(rng, 5000, spill=0.25)
     adata = adata[adata.obs["cell_type"].isin(kept)].copy()
@@ -174,6 +175,7 @@ def test_a_type_that_the_reference_lacks_is_told(rng, known):
 
 
 @pytest.mark.parametrize(("spill", "fold"), [(0.2, 6), (0.1, 0.1)])
+@pytest.mark.long
 def test_changes_that_neighbours_could_explain_are_told(rng, spill, fold):
     rates, patients = type_profiles(rng), {}
     for index, condition in enumerate(["control", "tumour"] * 4):
