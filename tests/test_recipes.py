@@ -117,8 +117,11 @@ def test_imaging(follow):
 
 
 def test_regions(follow):
-    page = follow("regions", "genes that all inputs have", "count as outside")
+    page = follow("regions", "count as outside")
     obs = page["adata"].obs
+    assert list(page["adata"].to_df()["CHGA"].groupby(obs["patient"].values.codes).sum() > 0) == [
+        name == "C" for name in "ABCD"
+    ]
     everywhere = pd.crosstab(obs["region"], obs["patient"]).all(axis=1)
     assert set(everywhere.index[everywhere]) == {"invasive cancer", "connective tissue"}
 

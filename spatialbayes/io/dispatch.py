@@ -27,7 +27,7 @@ from .vendors.imaging import is_cell_table, read_imaging
 from .vendors.loom import read_loom
 from .vendors.space_ranger import is_positions, read_space_ranger, stated_bin_size
 from .vendors.tenx import is_matrix, read_features
-from .whole_transcriptome import with_undetected_genes
+from .whole_transcriptome import lists_detected_genes, with_undetected_genes
 
 
 class NotBinnedError(ValueError):
@@ -231,9 +231,8 @@ def _read_all(
         _read(one, layouts[one], options) for samples in inputs.values() for one in samples.values()
     ]
     # In a panel, a gene that a file lacks may not have been measured.
-    if len(objects) > 1 and all(
-        layout and layout.platform == STEREO_SEQ for layout in layouts.values()
-    ):
+    is_stereo_seq = all(layout and layout.platform == STEREO_SEQ for layout in layouts.values())
+    if len(objects) > 1 and (is_stereo_seq or all(map(lists_detected_genes, objects))):
         return list(with_undetected_genes(objects))
     return objects
 

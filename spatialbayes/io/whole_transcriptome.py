@@ -8,11 +8,24 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from .._data.inputs.backed import is_in_memory
+from .._data.inputs.obs import stored_entry
 from .._runtime.messages import info, quote
 from .tables.molecules import MOLECULES
 
 #: Where shared genes hold less of an input's counts, the inputs name their genes differently.
 _LEAST_SHARED = 0.5
+#: Targeted panels have fewer genes.
+_LARGEST_PANEL = 7000
+
+
+def lists_detected_genes(adata: AnnData) -> bool:
+    """Recognise a whole transcriptome's bare counts, cut off at one molecule of a gene."""
+    is_bare = adata.raw is None and not any(adata.layers) and adata.var_names.is_unique
+    if not (adata.n_vars > _LARGEST_PANEL and is_bare and is_in_memory(adata.X)):
+        return False
+    totals = np.ravel(adata.X.sum(axis=0))
+    return bool(totals.min() == 1 and not np.any(totals % 1))
 
 
 def with_undetected_genes(parts: Sequence[AnnData]) -> Sequence[AnnData]:
@@ -38,7 +51,8 @@ def with_undetected_genes(parts: Sequence[AnnData]) -> Sequence[AnnData]:
         f"there. The commonest: {quote(widened[0].var_names[commonest], 3)}."
     )
     info(note)
-    widened[-1].uns[MOLECULES]["note"] += f"\n{note}"
+    earlier = stored_entry(widened[-1], MOLECULES, "note", "")
+    widened[-1].uns.setdefault(MOLECULES, {})["note"] = f"{earlier}\n{note}".strip()
     return widened
 
 

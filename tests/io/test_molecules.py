@@ -153,6 +153,23 @@ def test_gem_files_with_other_kinds_of_names_are_not_padded(tmp_path):
         sb.read(sorted(tmp_path.iterdir()), bin_size=20)
 
 
+@pytest.mark.parametrize("fewest", [1, 3])
+def test_tables_of_detected_genes_are_padded_unless_they_were_filtered(tmp_path, fewest):
+    rng, tables = np.random.default_rng(0), {}
+    for name in "AB":
+        counts = pd.DataFrame(rng.poisson(0.7, (9, 8000)), [f"{k // 3}x{k % 3}" for k in range(9)])
+        counts = counts.add_prefix("gene").assign(**{f"only{name}": 50})
+        tables[name] = counts.loc[:, counts.sum() >= fewest]
+        tables[name].to_csv(tmp_path / f"{name}.tsv", sep="\t")
+    if fewest > 1:
+        with pytest.warns(sb.SpatialBayesWarning, match="genes that all inputs have"):
+            assert "onlyA" not in sb.read(sorted(tmp_path.iterdir())).var_names
+        return
+    adata, expected = sb.read(sorted(tmp_path.iterdir())), pd.concat(tables).fillna(0)
+    assert_array_equal(adata.to_df()[expected.columns], expected)
+    assert "'onlyA'" in adata.uns["molecules"]["note"]
+
+
 def test_panels_keep_only_the_genes_that_all_measured(tmp_path):
     for name, genes in {"old": [*"abcde"], "new": [*"abcdef"]}.items():
         lines = molecules(np.random.default_rng(4)).assign(gene=np.resize(genes, 80))
