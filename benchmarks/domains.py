@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from sklearn.metrics import adjusted_rand_score
 
 import spatialbayes as sb
-from spatialbayes._data.inputs.expression import read_expression
+from spatialbayes._data.inputs.read_expression import read_expression
 from spatialbayes._data.study.read import read_study
 from spatialbayes._data.study.source import Source
 from spatialbayes._runtime.jobs import Execution

@@ -7,8 +7,9 @@ from scipy import sparse
 
 from .._data.decorator import Call, Params
 from .._data.inputs.binned_values import pooled_values
-from .._data.inputs.expression import Expression, Filters, read_expression
+from .._data.inputs.expression import Expression, Filters
 from .._data.inputs.genes import select_genes
+from .._data.inputs.read_expression import read_expression
 from .._data.results.write import Slots
 from .._data.study.read import read_study
 from .._data.study.source import Source

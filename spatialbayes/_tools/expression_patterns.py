@@ -6,7 +6,8 @@ from anndata import AnnData
 
 from .._data.decorator import Call, Params
 from .._data.inputs.binned_values import pooled_values
-from .._data.inputs.expression import Expression, read_expression
+from .._data.inputs.expression import Expression
+from .._data.inputs.read_expression import read_expression
 from .._data.inputs.sparse_values import latent_field_data
 from .._data.results.labels import gene_labels, label_colors
 from .._data.results.write import Slots, by_gene, by_location, record

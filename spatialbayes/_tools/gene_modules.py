@@ -8,7 +8,8 @@ from anndata import AnnData
 
 from .._data.decorator import Call, Params
 from .._data.inputs.binned_values import pooled_values
-from .._data.inputs.expression import Expression, read_expression
+from .._data.inputs.expression import Expression
+from .._data.inputs.read_expression import read_expression
 from .._data.results.labels import gene_labels, label_colors, ranked_labels
 from .._data.results.write import Slots, by_gene, record
 from .._data.study.guesses import tell

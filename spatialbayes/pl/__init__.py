@@ -13,8 +13,8 @@ from ._colocalization import colocalization_dotplot as colocalization_dotplot
 from ._colocalization_pairs import colocalization_curves as colocalization_curves
 from ._colocalization_pairs import colocalization_map as colocalization_map
 from ._compare_conditions import compare_conditions as compare_conditions
-from ._compare_conditions import condition_maps as condition_maps
 from ._compare_conditions import condition_profile as condition_profile
+from ._condition_maps import condition_maps as condition_maps
 from ._distance_to import distance_to as distance_to
 from ._domain_composition import domain_composition as domain_composition
 from ._domain_markers import domain_markers as domain_markers

@@ -12,7 +12,8 @@ import spatialbayes as sb
 from spatialbayes import vecchia
 from spatialbayes._compute.blocks import as_block
 from spatialbayes._compute.sparse_low_rank import SparsePlusLowRank
-from spatialbayes._data.inputs.expression import Filters, read_expression
+from spatialbayes._data.inputs.expression import Filters
+from spatialbayes._data.inputs.read_expression import read_expression
 from spatialbayes._data.inputs.sparse_values import latent_field_data
 from spatialbayes._data.study.read import read_study
 from spatialbayes._data.study.source import Source

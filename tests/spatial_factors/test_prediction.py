@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial import KDTree
 
 import spatialbayes as sb
-from spatialbayes._data.inputs.expression import read_expression
+from spatialbayes._data.inputs.read_expression import read_expression
 from spatialbayes._data.study.read import read_study
 from spatialbayes._data.study.source import Source
 from spatialbayes._runtime.jobs import Execution

@@ -6,7 +6,8 @@ from typing import Any, Literal
 import numpy as np
 from anndata import AnnData
 
-from ..._data.inputs.expression import OK, Expression, Filters, read_expression
+from ..._data.inputs.expression import OK, Expression, Filters
+from ..._data.inputs.read_expression import read_expression
 from ..._data.study.read import read_study
 from ..._data.study.source import Source
 from ..._runtime.jobs import Execution

@@ -5,8 +5,9 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._data.decorator import Call, Params
-from ..._data.inputs.expression import OK, read_expression
+from ..._data.inputs.expression import OK
 from ..._data.inputs.fingerprint import extended
+from ..._data.inputs.read_expression import read_expression
 from ..._data.results.write import Slots, record
 from ..._data.study.guesses import joined, tell
 from ..._data.study.read import read_study

@@ -8,8 +8,8 @@ from anndata import AnnData
 
 from ..._data.decorator import Call, Params
 from ..._data.inputs.covariates import read_design
-from ..._data.inputs.expression import read_expression
 from ..._data.inputs.fingerprint import fingerprint
+from ..._data.inputs.read_expression import read_expression
 from ..._data.study.cell_types import read_cell_types
 from ..._data.study.cohort import Cohort
 from ..._data.study.geometry import Geometry

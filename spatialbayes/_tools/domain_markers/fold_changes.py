@@ -8,7 +8,8 @@ from anndata import AnnData
 from scipy import sparse
 
 from ..._compute.blocks import gene_blocks
-from ..._data.inputs.expression import Expression, Filters, read_expression
+from ..._data.inputs.expression import Expression, Filters
+from ..._data.inputs.read_expression import read_expression
 from ..._data.study.pieces import Pieces, read_pieces
 from ..._data.study.read import read_study
 from ..._data.study.source import Source

@@ -6,7 +6,8 @@ import numpy as np
 from anndata import AnnData
 
 from ..._data.decorator import Call, Params
-from ..._data.inputs.expression import Filters, read_expression
+from ..._data.inputs.expression import Filters
+from ..._data.inputs.read_expression import read_expression
 from ..._data.neighbors import location_graph
 from ..._data.results.write import Slots
 from ..._data.study.read import read_study

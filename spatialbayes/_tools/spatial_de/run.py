@@ -8,7 +8,8 @@ import numpy as np
 from anndata import AnnData
 
 from ..._data.decorator import Call, Params
-from ..._data.inputs.expression import Expression, Filters, read_expression
+from ..._data.inputs.expression import Expression, Filters
+from ..._data.inputs.read_expression import read_expression
 from ..._data.results.write import Slots, record
 from ..._data.study.read import read_study
 from ..._runtime.messages import info

@@ -7,7 +7,7 @@ import numpy as np
 from anndata import AnnData
 
 from ..._data.decorator import Call, Params
-from ..._data.inputs.expression import read_expression
+from ..._data.inputs.read_expression import read_expression
 from ..._data.inputs.sparse_values import latent_field_data
 from ..._data.results.write import Slots
 from ..._data.study.read import read_study

@@ -6,9 +6,10 @@ from anndata import AnnData
 from scipy import sparse
 
 from ..._data.decorator import Call, Params
-from ..._data.inputs.expression import Expression, read_expression
+from ..._data.inputs.expression import Expression
 from ..._data.inputs.fingerprint import extended
 from ..._data.inputs.obs import stored_entry
+from ..._data.inputs.read_expression import read_expression
 from ..._data.results.write import Slots, record
 from ..._data.study.guesses import Guesses, joined, tell
 from ..._data.study.pieces import Pieces, read_study_in_pieces
