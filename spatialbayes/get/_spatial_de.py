@@ -24,7 +24,8 @@ def spatial_de(
     Returns
     -------
     A row for each gene or score, with `pval`, `log10_pval`, `qval`, `fsv`, `fsv_se`,
-    `length_scale`, `llr` and `status`.
+    `length_scale`, `llr` and `status`. The test asks whether there is a pattern in any section. So
+    in a cohort, `n_replicates` of the `n_compared` patients have p < 0.05 by themselves.
 
     Examples
     --------

@@ -52,6 +52,7 @@ def spatial_de(
     covariates: str | Sequence[str] | None = None,
     spatial_key: str = "spatial",
     library_key: str | None = None,
+    replicate_key: str | None = None,
     transform: Transform = "auto",
     size_factors: str | None = None,
     method: Literal["auto", "exact", "vecchia"] = "auto",
@@ -93,6 +94,9 @@ def spatial_de(
     {covariates}
     {spatial_key}
     {library_key}
+    replicate_key
+        The column that names the patient or animal; by default one such as `patient`. The table
+        then says in how many of them each gene has a pattern.
     {transform}
     size_factors
         ``"robust"`` (default), ``"total"`` (published), ``"none"``, or a column of `obs`. See

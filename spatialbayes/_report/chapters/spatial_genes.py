@@ -7,9 +7,10 @@ from ..._data.inputs.locations import read_sections
 from ..._data.inputs.scores import scores_of
 from ..._plotting.maps import Map, color_scale
 from ..._plotting.values import display_values
+from ..._tools.spatial_de.scan import CLEAR_BELOW
 from ..maps import LEAD, clearest_maps, in_clearest_sections
 from ..parts import Lead, Part
-from ..words import counted, listed
+from ..words import counted, listed, replicate_noun
 
 _NAMED = 8
 #: Of a cohort larger than the first, genes are denoised in the second number of sections.
@@ -79,6 +80,16 @@ def _gene_maps(part: Part, count: int) -> list[Map]:
     ]
 
 
+def _in_how_many(part: Part, significant: pd.DataFrame) -> str:
+    """Say what the pooled test does not: one patient's pattern can make a gene significant."""
+    counts, most = significant["n_replicates"], int(part.result["table"]["n_compared"].max())
+    noun = replicate_noun(part.result["params"])
+    return (
+        f"Tested in each {noun} alone (p < {CLEAR_BELOW:g}), {(counts == most).sum():,} of them "
+        f"have a pattern in all {most}, and {(counts <= 1).sum():,} in at most one."
+    )
+
+
 def spatial_de(part: Part) -> None:
     """Name the clearest genes, and say how many are significant but hardly patterned."""
     table = _add_test(part, get.spatial_de(part.adata, key=part.key))
@@ -90,6 +101,8 @@ def spatial_de(part: Part) -> None:
     )
     if len(significant):
         part.finding += _clearest(part, significant["gene"])
+    if "n_replicates" in table and len(significant):
+        part.points.append(_in_how_many(part, significant))
     if "pattern" in table and table["pattern"].count():
         _describe_classes(part, table["pattern"])
     if noun == "score":

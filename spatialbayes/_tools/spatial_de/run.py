@@ -11,11 +11,13 @@ from ..._data.decorator import Call, Params
 from ..._data.inputs.expression import Expression, Filters
 from ..._data.inputs.read_expression import read_expression
 from ..._data.results.write import Slots, record
-from ..._data.study.read import read_study
+from ..._data.study.pieces import with_evident_sections
+from ..._data.study.read import Study, read_study
+from ..._data.study.replicates import read_replicates
 from ..._runtime.messages import info
 from ..._runtime.threads import run_tasks
 from ..._stats.pvalues import adjust_pvalues
-from ...models.spatial_de import build_model
+from ...models.spatial_de import Section, build_model
 from ..calibration import calibration_entries, tell_calibration
 from ..gene_selection import score_stamp
 from .rare_genes import sparse_scan
@@ -29,6 +31,10 @@ _EXACT_SECTION, _EXACT_TOTAL, _EXACT_LIMIT = 1000, 5000, 10_000
 def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
     """Test and fit the genes, and check the test's calibration on this tissue."""
     source, n_jobs = call.source, call.n_jobs
+    if source.replicate_key is not None:
+        if params["test"] != "score":
+            raise ValueError("Only `test='score'` counts replicates. Leave out `replicate_key`.")
+        source = with_evident_sections(adata, source)
     study = read_study(adata, source, params["transform"])
     chosen, seed = study.genes, params["rng"]
     least = params["min_gene_counts"], params["min_location_counts"], params["min_locations"]
@@ -48,8 +54,11 @@ def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
         partial(analyze_total_counts, expression, model),
     ]
     sparse, total_counts = run_tasks(lambda prepare: prepare(), preparations, n_jobs=n_jobs)
+    replicate_key, owners = None, None
+    if by_score:
+        replicate_key, owners = _owners(adata, study, expression, sections)
     table, shuffled = scan_genes(
-        expression, model, chosen, sparse=sparse, fit=True, seed=seed, execution=call
+        expression, model, chosen, sparse=sparse, fit=True, seed=seed, execution=call, owners=owners
     )
     tested = chosen[table["status"] == "ok"]
     calibration = calibration_entries(adata, expression, model, tested, seed, n_jobs, sparse)
@@ -61,7 +70,7 @@ def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
     result = record(
         adata,
         "tl.spatial_de",
-        params | expression.params | {"method": method},
+        params | expression.params | {"method": method, "replicate_key": replicate_key},
         inputs=expression.inputs,
         table=table,
         total_counts=total_counts,
@@ -79,6 +88,18 @@ def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
     columns = ["spatially_variable" if key == "spatial_de" else f"{key}_spatially_variable"]
     columns += [] if "spatial_de" in adata.uns else ["spatially_variable"]
     return {"uns": {key: result}, "var": dict.fromkeys(columns, variable)}
+
+
+def _owners(
+    adata: AnnData, study: Study, expression: Expression, sections: list[Section]
+) -> tuple[str | None, np.ndarray | None]:
+    """Return the column of patients or animals, and each tested section's, if any is known."""
+    key, codes, _ = read_replicates(adata, study.geometry, study.source)
+    if key is None or not np.ptp(codes):
+        return None, None
+    present = np.unique(study.geometry.locations.codes)
+    tested = [expression.locations.codes[section.rows.start] for section in sections]
+    return key, codes[np.searchsorted(present, tested)]
 
 
 def _depth_genes(expression: Expression) -> np.ndarray | None:

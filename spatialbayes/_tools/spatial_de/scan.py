@@ -20,6 +20,8 @@ from .rare_genes import SparseScan, is_rare, sparse_blocks
 #: The shuffled control takes about this many values, within these numbers of genes.
 _CONTROL_VALUES, _CONTROL_GENES = 2 * 10**6, (16, 2000)
 SCAN_LABEL = "Testing genes"
+#: A replicate shows a pattern by itself if its own p-value is below this.
+CLEAR_BELOW = 0.05
 
 
 def model_sections(expression: Expression) -> list[Section]:
@@ -51,8 +53,12 @@ def scan_genes(
     fit: bool,
     seed: int | None,
     execution: Execution,
+    owners: np.ndarray | None = None,
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """Return a row for each gene and, given a seed, some genes' log p-values after shuffling."""
+    """Return a row for each gene and, given a seed, some genes' log p-values after shuffling.
+
+    Given the replicate that `owners` names for each of the model's sections, those are counted.
+    """
     n, expression = len(expression.locations), replace(expression, compress=True)
     spans = gene_blocks(n, len(genes))
     shuffle, controls = np.arange(n), genes[:0]
@@ -74,11 +80,15 @@ def scan_genes(
         common = genes[~np.isin(genes, rare)]
         blocks = [common[span] for span in gene_blocks(n, len(common))]
         blocks += sparse_blocks(expression, rare)
-    work = _Scan(model, sparse, rare, shuffle, controls, fit)
+    work = _Scan(model, sparse, rare, shuffle, controls, fit, owners)
     by_block = map_gene_blocks(work, expression, blocks, label=SCAN_LABEL, execution=execution)
     rows, shuffled = zip(*by_block, strict=True)
-    status, *values = np.hstack(rows)[:, pd.Index(np.hstack(blocks)).get_indexer(genes)]
-    table = result_table(np.where(status == OK, values, np.nan))
+    # Blocks from a checkpoint may have been tested without counting replicates.
+    joined = pd.concat([pd.DataFrame(part.T) for part in rows]).to_numpy().T
+    status, *values = joined[:, pd.Index(np.hstack(blocks)).get_indexer(genes)]
+    estimates, counts = np.split(np.where(status == OK, values, np.nan), [5])
+    table = result_table(estimates)
+    table = table.assign(**dict(zip(("n_replicates", "n_compared"), counts, strict=False)))
     table["status"] = pd.Categorical.from_codes(status.astype(int), list(STATUSES))
     return table, np.concatenate(shuffled)
 
@@ -110,6 +120,7 @@ class _Scan:
     shuffle: np.ndarray
     controls: np.ndarray
     fit: bool
+    owners: np.ndarray | None
 
     def __call__(self, expression: Expression, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.sparse and genes[0] in self.rare:
@@ -126,7 +137,12 @@ class _Scan:
                 block, chosen = expression.read(genes[chosen])[0], np.arange(len(chosen))
             control = self.model.analyze(block.take(self.shuffle, axis=0), fit=False)
             shuffled = control.log_pvalue[chosen]
-        return np.vstack([status, results.estimates[:, : len(genes)]]), shuffled
+        estimates = results.estimates
+        if self.owners is not None:
+            logs = results.by_replicate(self.owners)
+            counts = np.sum([logs < np.log(CLEAR_BELOW), np.isfinite(logs)], axis=1)
+            estimates = np.vstack([estimates, counts])
+        return np.vstack([status, estimates[:, : len(genes)]]), shuffled
 
 
 def analyze_total_counts(expression: Expression, model: SpatialDE) -> dict[str, float] | None:

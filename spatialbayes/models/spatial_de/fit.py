@@ -1,5 +1,6 @@
 """Prepare a tissue once, then test and fit any block of genes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -40,11 +41,18 @@ class GeneResults:
     fsv: np.ndarray
     fsv_se: np.ndarray
     length_scale: np.ndarray
+    #: Each section's cumulants of the score, which add up to those of any set of sections.
+    cumulants: Sequence[np.ndarray] = ()
 
     @property
     def estimates(self) -> np.ndarray:
-        """All but `varies`, in order: (5, n_genes)."""
+        """The p-value and the fit, in order: (5, n_genes)."""
         return np.array([self.log_pvalue, self.llr, self.fsv, self.fsv_se, self.length_scale])
+
+    def by_replicate(self, owners: np.ndarray) -> np.ndarray:
+        """Return (n_replicates, n_genes) log p-values, NaN where a gene does not vary."""
+        sums = np.tensordot(np.equal.outer(np.unique(owners), owners), self.cumulants, 1)
+        return np.array([np.where(part[1].any(axis=0), log_pvalues(part), np.nan) for part in sums])
 
 
 class _Prepared(NamedTuple):
@@ -98,7 +106,7 @@ class SpatialDE:
         fit = fit or not scored
         varies, cumulants = np.zeros(width, bool), np.zeros((3, 1, width))
         ratios = np.zeros((len(self.log_signals), len(self.length_scales), width * fit))
-        errors = np.zeros((1, width))
+        errors, by_section = np.zeros((1, width)), []
         for rows, basis, pyramid, test, fits in self.sections:
             values = block[rows]
             squares = _standardize(values, basis)
@@ -111,6 +119,7 @@ class SpatialDE:
                 if variances is not None:
                     section_cumulants *= test.clustering_factors(variances[rows], pyramid)
                 cumulants = cumulants + section_cumulants
+                by_section.append(section_cumulants)
                 if shifted is not None:
                     _standardize(shifted[rows], basis)
                     statistic = test.cumulants(shifted[rows], pyramid.sums(shifted[rows]))[0]
@@ -125,7 +134,7 @@ class SpatialDE:
         best = self.best_fit(ratios)
         # The authors' program compares the ratio itself, not twice the ratio, with χ²₁.
         log_pvalue = log_pvalues(cumulants) if scored else log_gamma_tail(0.5, best.llr / 2)
-        return GeneResults(varies, log_pvalue, *best)
+        return GeneResults(varies, log_pvalue, *best, by_section)
 
 
 def build_model(

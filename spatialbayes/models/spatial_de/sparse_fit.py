@@ -39,7 +39,7 @@ class SparseSpatialDE:
         """Test genes, given their residuals in each section."""
         n_genes = len(residuals[0].coefficients)
         cumulants, scores = np.zeros((2, 3, len(self.model.tested_scales), n_genes))
-        varies = np.zeros(n_genes, bool)
+        varies, by_section = np.zeros(n_genes, bool), []
         for section, part in zip(self.sections, residuals, strict=True):
             varying, kernel = part.power_sums[2] > 0, section.test.invariants
             moments = section.test.moments(
@@ -48,6 +48,7 @@ class SparseSpatialDE:
                 part.power_sums,
             )
             cumulants += moments
+            by_section.append(moments)
             scores += moments[0], kernel.squares * varying, kernel.triangles * varying
             varies |= varying
         log_pvalue = log_pvalues(cumulants)
@@ -59,7 +60,7 @@ class SparseSpatialDE:
         if len(genes := np.flatnonzero(varies & is_fitted)):
             ratios = self._log_ratios(residuals, genes, _Scores(*scores[:, :, genes]))
             estimates[:, genes] = self.model.best_fit(ratios)
-        return GeneResults(varies, log_pvalue, *estimates)
+        return GeneResults(varies, log_pvalue, *Fit(*estimates), by_section)
 
     def _from_scores(self, scores: _Scores) -> Fit:
         """Estimate the fit as if the kernel's eigenvalues were equal, which suits weak signals."""
