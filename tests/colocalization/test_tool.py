@@ -268,3 +268,14 @@ def test_what_is_absent_is_named(rng):
         sb.tl.colocalization(adata)
     with pytest.raises(KeyError, match="condition_key"):
         run(adata, None, "conditions", **TYPES)
+
+
+def test_an_attraction_further_out_is_no_avoidance_close_by(rng):
+    centers, angles = rng.uniform(0, 60, (1500, 2)), rng.uniform(0, 2 * np.pi, 1500)
+    partners = centers + 1.5 * np.c_[np.cos(angles), np.sin(angles)]
+    coords = np.vstack([centers, partners % 60, rng.uniform(0, 60, (3000, 2))])
+    adata = make(np.zeros((6000, 0)), coords, kind=np.repeat(["a", "b", "c"], [1500, 1500, 3000]))
+    sb.tl.colocalization(adata, [("a", "b")], cell_type_key="kind", radii=[1, 2, 3, 5])
+    first, second = (row for _, row in sb.get.colocalization(adata, "curves")[:2].iterrows())
+    assert first["lower"] < 0 < first["upper"]
+    assert second["lower"] > 0

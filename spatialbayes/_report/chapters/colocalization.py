@@ -88,13 +88,13 @@ def _findings(part: Part, table: pd.DataFrame) -> pd.DataFrame:
             "Not counted, since most of a gene's molecules come from other cells: "
             f"{counted(count, 'significant pair')}."
         )
-    return significant[~is_mostly_foreign(significant)]
+    return _once(significant[~is_mostly_foreign(significant)])
 
 
 def _named(part: Part, rows: pd.DataFrame) -> str:
     """List the first pairs, each with the replicates that bear it out."""
     texts = []
-    for _, row in _once(rows[: 2 * _NAMED])[:_NAMED].iterrows():
+    for _, row in rows[:_NAMED].iterrows():
         text = (" with " if row["effect"] > 0 else " from ").join(_members(part, row))
         if "condition" in row:  # the curves of two conditions may cross, so the ring matters
             reach = length_text(row["radius"], part.result["params"])
@@ -122,6 +122,13 @@ def _coverage(part: Part, pairs: pd.DataFrame) -> Iterator[str]:
     )
     if part.result["params"]["members"] == "cell types":
         yield "If one type forms dense clusters, the others seem to avoid it."
+    if "closure" in part.result["params"].get("guesses", {}):
+        yield (
+            "Proportions add up to one, so most pairs exclude each other. A pair is together if it "
+            "does so less than that sum explains."
+        )
+    elif part.result["params"]["members"] == "scores":
+        yield "Two scores that share genes lie together by that alone."
     if _is_cohort(part):
         yield (
             f"A pair is counted among the {_replicates(part)} that have enough of both members; "
@@ -173,7 +180,6 @@ def _pair(row: pd.Series) -> list[str]:
 
 def _leading(significant: pd.DataFrame, count: int) -> pd.DataFrame:
     """Take the nearer and the further in turn, since exclusion often has the smaller p-values."""
-    significant = _once(significant.groupby(significant["effect"] < 0).head(2 * count))
     turns = significant.groupby(significant["effect"] < 0).cumcount()
     chosen = np.sort(np.argsort(turns.to_numpy(), kind="stable")[:count])
     return significant.iloc[chosen].sort_values("effect", key=lambda e: e < 0, kind="stable")

@@ -9,7 +9,14 @@ from scipy import special
 from ..._data.study.pieces import Pieces
 from ..._stats.pvalues import cauchy_combination
 from ...models.compare_conditions import Estimates, LinearDesign, ratio
-from ..population import Inferred, PieceEstimates, between_samples, population, within_one
+from ..population import (
+    Inferred,
+    PieceEstimates,
+    between_samples,
+    population,
+    t_log_pvalues,
+    within_one,
+)
 from .scan import Scan
 
 #: A section's variance rests on so many products that its own error is ignored.
@@ -148,15 +155,17 @@ class Inference:
         return self._shaped(within_one(estimates.pooled(owners), self.level))
 
     def _replicates(self) -> Inferred:
-        """Test each replicate's excess by the step to the next rings, if that has the same sign."""
+        """Test each replicate's excess by the step to the next rings, if that has the same sign.
+
+        A step counts only as far as this ring makes half of it. Otherwise an attraction in the
+        next rings would pass for an avoidance in this one.
+        """
         lifts = self.scan.lifts
         excess = self._within_replicates(lifts.excess, lifts.variances)
         step = self._within_replicates(lifts.step, lifts.step_variances)
-        logs = np.where(
-            excess.effects * step.effects < 0,
-            np.maximum(step.log_pvalues, np.log(0.5)),
-            step.log_pvalues,
-        )
+        squares = np.minimum(step.effects**2, (2 * excess.effects) ** 2)
+        logs = t_log_pvalues(squares / step.errors**2, step.df)
+        logs = np.where(excess.effects * step.effects < 0, np.maximum(logs, np.log(0.5)), logs)
         return excess._replace(log_pvalues=logs)
 
     def effects(self) -> tuple[Answer, Curves]:

@@ -41,6 +41,8 @@ def answer_table(
     """Fill in the rows that were estimated. Those that no replicate has are `lacking`."""
     best, index = answer.best, rows.index[rows["status"] == "ok"]
     effects, lower, upper = (part[:, answer.radii, np.arange(len(index))] for part in each[:3])
+    if len(effects) == 1:  # its own interval is the row's, which allows for the choice of radius
+        lower, upper = best.lower[None], best.upper[None]
     signs, n_compared = np.sign(best.effect), answer.n_compared[answer.radii, np.arange(len(index))]
     status = np.select(
         [np.isfinite(best.log_pvalues), n_compared > 0], ["ok", "too_few_replicates"], lacking
