@@ -49,6 +49,7 @@ STUDIES = {
         "cell_nulls",
         "type_nulls",
         "cohort_nulls",
+        "share_nulls",
         "broad_terms",
         "planted",
         "against_spreg",

@@ -87,6 +87,8 @@ def patch_distances(adata, rng):
 def regress(adata, term, **options):
     """Return the table of effects, in the order of the genes."""
     adata.obs["term"] = term
+    if options.get("shape") == "smooth":  # all are distances, which get knots near their target
+        adata.uns["term"] = {"tool": "pp.distance_to", "params": {}}
     keys = {"library_key": "sample", "replicate_key": "patient", "size_factors": "molecules"}
     sb.tl.spatial_regression(adata, "term", n_jobs=1, **keys | options)
     return adata.uns["spatial_regression"]["table"]
@@ -171,6 +173,21 @@ def type_nulls(n_draws=10):
 def cohort_nulls():
     """Do the same for the population's effect, with patches drawn afresh in each section."""
     null_table({LIVER: 15, SYNOVIUM: 10, "heart_9sections": 15, "her2st_4patients": 30})
+
+
+def share_nulls(n_draws=30):
+    """Do the same for the shares of real cell types, in single sections and in a cohort."""
+    header("Tissue", "Types", "Term", *RATES)
+    warnings.simplefilter("ignore")
+    for name in EMBRYO, "osmfish_cortex", LUNG, "diabetes_imc":
+        real, rng = real_tissue(name), np.random.default_rng(0)
+        real = tissue(name) if real.n_vars else real[real.obs["sample"].cat.codes % 5 == 0].copy()
+        for shape in "linear", "smooth":
+            options = {"scores": "cell_type", "size_factors": "none", "shape": shape}
+            draws = [
+                regress(real, patch_distances(real, rng), **options)["pval"] for _ in range(n_draws)
+            ]
+            row(name, len(draws[0]), f"Distance, {shape}", *rates(draws))
 
 
 def broad_term(coords, kind, rng):

@@ -89,6 +89,10 @@ def test_cohort(follow):
     assert near["n_replicates"] == 8
     assert page["differences"]["qval"].min() > 0.05
 
+    assert page["around"].set_index("gene")["peak"]["endothelial"] < 12
+    acinar = sb.get.spatial_regression(page["islets"], "curves", genes="acinar")
+    assert acinar["effect"].idxmin() == 0
+
 
 def test_imaging(follow):
     page = follow("imaging")
@@ -136,6 +140,7 @@ def test_regions(follow):
     assert list(slopes[["EPCAM", "ERBB2", "VWF", "DCN"]] > 0) == [0, 0, 1, 1]
     sets = [f"HALLMARK_{name}" for name in ("E2F_TARGETS", "MYC_TARGETS_V1", "MTORC1_SIGNALING")]
     assert (in_all_patients(page["pathways"])[sets] < 0).all()
+    assert page["agreement"]["invasive cancer"].max() > 0.9
 
 
 def test_seurat(follow):

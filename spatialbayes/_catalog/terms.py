@@ -4,10 +4,12 @@ from argparse import ArgumentTypeError, Namespace
 from collections.abc import Callable
 from typing import Any
 
-from .record import load
+from .record import WITHHELD, load
 
 #: The column that holds the distance. An input may well have a ``distance`` of its own.
 DISTANCE = "target_distance"
+#: The results for the genes, and beside them for the cell types' shares and the gene sets.
+KEYS = "spatial_regression", "spatial_regression_shares", "spatial_regression_gene_sets"
 
 
 def one_of(*choices: str) -> Callable[[str], str]:
@@ -66,14 +68,19 @@ def _check_flags(options: Namespace) -> None:
         )
 
 
+def _has_genes(adata: Any) -> bool:
+    return bool(load("_data.inputs.stored:has_genes")(adata))
+
+
+def _has_scores(options: Namespace) -> bool:
+    return any(name in ("scores", "spatial_regression.scores") for name, _ in options.set or ())
+
+
 def check(adata: Any, options: Namespace, coming: list[str]) -> None:
     """Refuse a term that cannot be fitted. A column that is still `coming` is judged later."""
     _check_flags(options)
-    if options.cell_types in adata.obsm and options.cell_types not in adata.obs:
-        raise ValueError(
-            "A regression runs within labels, and --cell-types names proportions. Drop it; to "
-            f"regress them, pass --set spatial_regression.scores={options.cell_types}."
-        )
+    if not (options.cell_types or _has_genes(adata) or _has_scores(options)):
+        raise ValueError("The input has no genes. Name the types to regress with --cell-types.")
     if (column := columns(options)[0]) in coming:
         return
     load("_data.inputs.obs:named_column")(adata, column, "term" if options.regress else "target")
@@ -97,27 +104,35 @@ def _measure(adata: Any, options: Namespace) -> None:
         labels,
         groupby=column,
         signed=options.inside == "signed",
+        omit_target=options.inside == "omit",
         key_added=DISTANCE,
         n_jobs=options.threads,
         **{name: value for name, value in place.items() if value},
     )
-    if options.inside == "omit":
-        inside = load("_tools.distance_to.targets:read_region")(adata, labels, column).inside
-        adata.obs[DISTANCE] = adata.obs[DISTANCE].mask(inside)
 
 
 def calls(adata: Any, options: Namespace) -> list[dict[str, Any]]:
-    """Measure the distance if that is the term, and hand over the options of the study."""
+    """Measure the distance if that is the term, and regress genes, shares and gene sets on it."""
     if options.distance_to:
         _measure(adata, options)
-    reference = options.regress_reference
-    return [
-        {
-            "term": options.regress or DISTANCE,
-            "reference": reference and _present_name(adata, options, reference),
-            "cell_type_key": options.cell_types,
-            "condition_key": options.condition,
-            "condition_reference": options.reference,
-            "replicate_key": options.replicate,
-        }
-    ]
+    for key in KEYS[1:]:  # of an earlier run, with other options
+        adata.uns.pop(key, None)
+    reference, types = options.regress_reference, options.cell_types
+    study = {
+        "term": options.regress or DISTANCE,
+        "reference": reference and _present_name(adata, options, reference),
+        "condition_key": options.condition,
+        "condition_reference": options.reference,
+        "replicate_key": options.replicate,
+    }
+    # Proportions cannot say which cell has a molecule, so their genes are those of whole spots.
+    genes = study | {"cell_type_key": types if types in adata.obs else None}
+    if _has_scores(options):
+        return [genes]
+    # A few scores take no time, and the step's checkpoint is that of the genes.
+    study |= dict.fromkeys(("genes", "mask_var", "layer", "size_factors", "checkpoint"), WITHHELD)
+    if not _has_genes(adata):
+        return [study | {"scores": types}]
+    has_sets = options.gene_sets and "gene_set_scores" in adata.obsm
+    scores = zip(KEYS[1:], (types, has_sets and "gene_set_scores"), strict=True)
+    return [genes, *(study | {"scores": name, "key_added": key} for key, name in scores if name)]

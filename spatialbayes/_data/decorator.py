@@ -21,6 +21,7 @@ from .._runtime.docstrings import documented
 from .._runtime.interrupts import interruptible
 from .._runtime.jobs import Execution
 from .._runtime.limits import check_limits
+from .._runtime.messages import quote
 from .._runtime.threads import single_threaded_blas
 from .inputs.obs import check_adata, tissue_size
 from .inputs.spatialdata import centroids, find_table, is_spatial_data
@@ -73,7 +74,8 @@ def tool(
             try:
                 given = signature.bind(*positional, **named).arguments
             except TypeError as error:
-                raise TypeError(f"{name}(): {error}") from None
+                cure = f"Its arguments, mostly to pass by name, are {quote(defaults, 40)}."
+                raise TypeError(f"{name}(): {error}. {cure}") from None
             if isinstance(given.get("spatial_key"), list | tuple):
                 given["spatial_key"] = ",".join(map(str, given["spatial_key"]))
             explicit = frozenset(key for key in given if key in users and given[key] is not None)

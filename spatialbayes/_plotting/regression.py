@@ -91,6 +91,7 @@ def draw_trend(
         ax.plot(curve["value"], curve["effect"], color="black", lw=1.6, gid="fit")
         return
     groups, named = result["groups"], sample_colors(result)[1]
+    groups = groups[groups["cell_type"] == row["cell_type"].iloc[0]]
     offsets = curve["value"] - np.average(groups["value"], weights=groups["n_locations"])
     sides = {"in_reference": result["params"]["condition_reference"]}
     for column, name in (sides | {"in_condition": difference["condition"]}).items():

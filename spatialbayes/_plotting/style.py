@@ -26,8 +26,10 @@ AxesLike = Axes | Sequence[Axes] | np.ndarray
 
 def plain(text: object, longest: int = 40) -> str:
     """Return a user's text, shortened, so that Matplotlib does not read it as mathematics."""
-    text = str(text)
-    return drawable(text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
+    if len(text := str(text)) > longest:
+        kept = longest // 3  # long names often differ only in their ends
+        text = f"{text[: longest - 1 - kept]}…{text[len(text) - kept :]}"
+    return drawable(text).replace("$", r"\$")
 
 
 def folded(text: object, width: int = 28) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._data.inputs.obs import stored_entry
-from .._tools.spatial_regression.results import curve_table
+from .._tools.spatial_regression.results import fitted_bands
 
 #: The share of the locations, at either end of a number, on which no peak may rest.
 TAIL = 0.02
@@ -48,18 +48,19 @@ def central_curves(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return points of a number without its tails, where few locations let a curve swing.
 
-    Also return the fits of some rows there, and their bands' ends: (3, n_rows, n_points).
+    Also return the fits of some rows there, and their bands' ends: (3, n_rows, n_points). They are
+    NaN beyond the cells of a row's type.
     """
     stored, pair = result["table"].reset_index(drop=True), ["gene", "cell_type"]
     index = pd.MultiIndex.from_frame(stored[pair]).get_indexer(pd.MultiIndex.from_frame(rows[pair]))
-    curves, term = curve_table(result, stored.iloc[index]), result["params"]["term"]
-    fits = curves[["effect", "lower", "upper"]].to_numpy().T.reshape(3, len(rows), -1)
-    points = curves["value"].to_numpy()[: fits.shape[2]]
+    (points, fits), term = fitted_bands(result, stored.iloc[index]), result["params"]["term"]
     values = adata.obs[term].to_numpy(float, na_value=np.nan) if term in adata.obs else points
     first, last = np.searchsorted(
         points, np.quantile(values[np.isfinite(values)], [TAIL, 1 - TAIL])
     )
-    kept = slice(max(first - 1, 0), last + 1) if last - first > 1 else slice(None)
+    kept = slice(max(first - 1, 0), last + 1)
+    if last - first < 2 or np.isnan(fits[0, :, kept]).all(axis=1).any():  # a type lies in a tail
+        return points, fits
     return points[kept], fits[..., kept]
 
 
@@ -67,4 +68,6 @@ def effect_unit(params: Mapping[str, Any]) -> str:
     """Name the scale of the effects."""
     if params["scale"] == "log2":
         return "log₂ fold change"
+    if params.get("are_shares"):
+        return "difference in share"
     return f"difference in {'score' if 'scores' in params else 'value'}"

@@ -10,7 +10,8 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import pl
-from .._data.inputs.scores import scores_of
+from .._data.inputs.obs import stored_entry
+from .._data.inputs.scores import is_poorly_covered, names_labels, scores_of
 from .links import link, plain
 from .pictures import Figure
 
@@ -106,12 +107,23 @@ class Part:
     def feature(self, name: object, beside: object = "") -> str:
         """Link one of the result's genes or scores to its map, with that of another `beside` it."""
         name, scores = str(name), scores_of(self.result)
+        if isinstance(scores, str):
+            return self.score(scores, name, str(beside))
         if scores is not None:
-            column = scores if isinstance(scores, str) else name
-            return link(name, "score", name, column, beside=str(beside))
+            if names_labels(self.adata, scores):
+                return self.label(scores[0], name)
+            return link(name, "score", name, name, beside=str(beside))
         genes = self.adata.var_names
         partner = str(beside) if beside in genes else ""
         return link(name, "gene", name, beside=partner) if name in genes else name
+
+    def score(self, key: str, name: str, beside: str = "") -> str:
+        """Link a score of `obsm[key]`, and mark a gene set of which the data have few genes."""
+        text = link(name, "score", name, key, beside=beside)
+        sets = stored_entry(self.adata, key, "sets")
+        if isinstance(sets, pd.DataFrame) and name in sets.index[is_poorly_covered(sets)]:
+            text += f" [{sets['n_genes'][name]} of {sets['set_size'][name]} genes]"
+        return text
 
     def features(self, names: Iterable[object]) -> list[str]:
         """Link each."""

@@ -10,10 +10,11 @@ from scipy import sparse
 from .._data.decorator import Call, Params
 from .._data.inputs.fingerprint import fingerprint, stored_fingerprint
 from .._data.inputs.matrix import Matrix, read_matrix
-from .._data.inputs.scores import value_digests
+from .._data.inputs.scores import FEW_GENES, is_poorly_covered, value_digests
 from .._data.inputs.size_factors import METHODS, read_depth
 from .._data.results.write import Slots, by_location, record
 from .._data.study.guesses import Guesses, tell
+from .._data.study.pieces import with_evident_sections
 from .._data.study.read import read_study
 from .._runtime.memory import check_memory
 from .._runtime.messages import NothingToModelError, quote
@@ -22,8 +23,6 @@ from ..vecchia.geometry.knn import knn_weights
 from .gene_sets import match_sets, read_symbols
 
 WeightedSets = Mapping[str, Mapping[str, float]]
-#: A set is poorly covered if the data have fewer of its genes than this, and under half.
-_FEW_GENES = 5
 _ENTRIES_PER_BLOCK, _NEIGHBORS = 2**23, 6
 
 
@@ -43,18 +42,18 @@ def _members(
     return sparse.csc_array(entries, (len(usable), len(sets))).tocsr(), table
 
 
-def _coverage_guesses(table: pd.DataFrame) -> Guesses:
+def _coverage_guesses(table: pd.DataFrame, min_genes: int) -> Guesses:
     counts, sentences = table["n_genes"], []
-    if (absent := counts == 0).any():
+    if (absent := counts < min_genes).any() and min_genes == 1:
         sentences.append(
             f"{absent.sum():,} gene sets have no gene with counts here, and get no score "
             f"({quote(table.index[absent], 3)})."
         )
-    if (few := ~absent & (counts < np.minimum(_FEW_GENES, table["set_size"] / 2))).any():
+    if (few := ~absent & is_poorly_covered(table)).any():
         sentences.append(
-            f"{few.sum():,} gene sets have under {_FEW_GENES} of their genes here "
+            f"{few.sum():,} gene sets have under {FEW_GENES} of their genes here "
             f"({quote(table.index[few], 3)}), so their scores tell of those genes and hardly of "
-            "the set."
+            f"the set. `min_genes={FEW_GENES}` leaves them out."
         )
     return {"gene_sets": " ".join(sentences)} if sentences else {}
 
@@ -73,7 +72,7 @@ def _weighted_sums(matrix: Matrix, weights: sparse.csr_array, rows: np.ndarray) 
 def run(adata: AnnData, call: Call, sets: WeightedSets, params: Params, key: str) -> Slots:
     """Score every set that has a gene here."""
     symbols = read_symbols(adata, params["gene_symbols"])
-    study = read_study(adata, call.source)
+    study = read_study(adata, with_evident_sections(adata, call.source))
     places, spatial_key, library_key, _ = study.geometry
     matrix = read_matrix(adata, study.counts, call, study.panels).of_shared_genes()
     try:
@@ -92,8 +91,13 @@ def run(adata: AnnData, call: Call, sets: WeightedSets, params: Params, key: str
             f"among these ({quote(symbols, 3)}). Use sets with the same kind of names, or name a "
             "column of symbols with `gene_symbols=`."
         )
-    tell(coverage := _coverage_guesses(table))
-    unmatched, matched = table.index[table["n_genes"] == 0], np.flatnonzero(table["n_genes"])
+    if not (is_scored := table["n_genes"] >= params["min_genes"]).any():
+        raise ValueError(
+            f"No set has {params['min_genes']} genes here; the most is {table['n_genes'].max()}. "
+            "Lower `min_genes`."
+        )
+    tell(coverage := _coverage_guesses(table, params["min_genes"]))
+    unmatched, matched = table.index[~is_scored], np.flatnonzero(is_scored)
     members, table = members[:, matched], table.iloc[matched]
     job = f"Scoring {len(table):,} sets at {adata.n_obs:,} locations"
     check_memory(36 * adata.n_obs * len(table), job, "Score fewer sets.")

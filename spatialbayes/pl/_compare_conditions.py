@@ -1,5 +1,7 @@
 """Differences between conditions, with every replicate in sight."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -38,6 +40,7 @@ _SCORE_UNITS = {
     "pattern": ("difference in score, beyond other groups", "score against the other groups"),
 }
 _NAMED_POINTS = 6
+_SHARE_TICKS = 0.0002, 0.001, 0.005, 0.02, 0.05, 0.1, 0.25, 0.5, 1
 
 
 def _names(table: pd.DataFrame, test: str) -> list[str]:
@@ -51,6 +54,10 @@ def _names(table: pd.DataFrame, test: str) -> list[str]:
 
 def _group_name(label: str) -> str:
     return f"group {label}" if label.isdigit() else label
+
+
+def _signed_power(power: float) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda values: np.sign(values) * np.abs(values) ** power
 
 
 def _volcano(ax: Axes, table: pd.DataFrame, test: str, fdr: float, unit: str) -> None:
@@ -136,6 +143,12 @@ def compare_conditions(
     labels = [f"{name}, {_verdict(top.iloc[k])}" for k, name in enumerate(shown)]
     draw_replicates(chart(right), labels, values, answer.result)
     right.set_xlabel(units[1])
+    if test == "abundance":  # or rare types would all lie on zero
+        right.set_xscale("function", functions=(_signed_power(0.5), _signed_power(2)))
+        right.set_xlim(np.array([-0.001, 1.1]) * np.nanmax(values))
+        ticks = [tick for tick in _SHARE_TICKS if tick <= right.get_xlim()[1]]
+        right.set_xticks([0, *ticks[-5:]])
+        right.xaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     named = min(np.sum((top["qval"] < fdr) & ~is_mostly_foreign(top)), _NAMED_POINTS)
     points = left.collections[1].get_offsets()[:named]
     label_points(left, points[:, 0], points[:, 1], names[:named])

@@ -37,7 +37,7 @@ def distance_to(
     {n_columns}
     cmap
         A Matplotlib colour map. By default the target is brightest or, if the distance is signed,
-        blue inside and red outside.
+        blue inside and red outside, up to three times as far as the inside reaches.
     {sections}
     {image}
     {ax:panels}
@@ -59,7 +59,10 @@ def distance_to(
     tissue = read_tissue(adata, params, image, sections)
     check_limits({"panels": len(tissue)})
     if params["signed"]:
-        colors = color_scale(values, cmap or "RdBu_r", centered=True)
+        # The inside is often far narrower than the outside, and would be white on its scale.
+        widest = color_scale(values, "RdBu_r", centered=True).get_clim()[1]
+        reach = min(widest, 3 * abs(np.nanmin(values)))
+        colors = ScalarMappable(Normalize(-reach, reach), cmap or "RdBu_r")
     else:
         farthest = color_scale(values, "viridis").get_clim()[1]
         colors = ScalarMappable(Normalize(0, farthest), cmap or "viridis_r")

@@ -44,6 +44,8 @@ def spatial_genes(
     n_genes: int = 12,
     n_columns: int = 4,
     cmap: str = "viridis",
+    vmin: float | None = None,
+    vmax: float | None = None,
     sections: SectionChoice = None,
     image: ImageChoice = None,
     ax: AxesLike | None = None,
@@ -73,6 +75,8 @@ def spatial_genes(
         How many to show by default.
     {n_columns}
     {cmap}
+    vmin, vmax
+        The ends of every panel's colours; by default each gene's 1st and 99th percentile.
     {sections}
     {image}
     {ax:panels}
@@ -112,6 +116,10 @@ def spatial_genes(
         )
         for fit, column in zip(table.reindex(names).itertuples(), values.T, strict=True)
     ]
+    for item in maps:
+        item.colors.set_clim(vmin, vmax)
+        if np.subtract(*item.colors.get_clim()) >= 0:
+            raise ValueError(f"`vmin` is not below `vmax` for {item.title!r}. Give both.")
     return draw_maps(tissue, maps, n_columns, ax, show)
 
 

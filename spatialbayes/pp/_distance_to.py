@@ -16,6 +16,7 @@ def distance_to(
     *,
     groupby: str | None = None,
     signed: bool = False,
+    omit_target: bool = False,
     spatial_key: str = "spatial",
     library_key: str | None = None,
     key_added: str | None = None,
@@ -41,6 +42,8 @@ def distance_to(
     signed
         Give locations of the target minus their distance to the nearest one outside it, and not
         zero. Zero then lies midway between the two sides. The tissue's own rim is no boundary.
+    omit_target
+        Give locations of the target NaN, so that a regression is about its surroundings alone.
     {spatial_key}
     {library_key}
     key_added
@@ -67,4 +70,7 @@ def distance_to(
     True
     """
     key = result_key(adata, key_added, "pp.distance_to", "distance")
-    return write_slots(adata, copy=copy, **run(adata, call, target, bool(signed), key))
+    if signed and omit_target:
+        raise ValueError("`signed` measures the inside, which `omit_target` leaves out. Drop one.")
+    slots = run(adata, call, target, key, signed=bool(signed), omit=bool(omit_target))
+    return write_slots(adata, copy=copy, **slots)

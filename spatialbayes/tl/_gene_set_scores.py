@@ -6,6 +6,7 @@ from anndata import AnnData
 from .._data.decorator import Call, tool
 from .._data.inputs.obs import stored_entry
 from .._data.results.write import result_key, write_slots
+from .._runtime.checks import check_count
 from .._tools.gene_set_scores import run
 from ..io.gene_sets import GeneSets, read_weighted_sets
 from ..io.storable import with_storable_names
@@ -18,6 +19,7 @@ def gene_set_scores(
     gene_sets: GeneSets,
     *,
     gene_symbols: str | None = None,
+    min_genes: int = 1,
     layer: str | None = None,
     spatial_key: str = "spatial",
     library_key: str | None = None,
@@ -42,9 +44,12 @@ def gene_set_scores(
         that falls with the activity. A name that no gene has is matched in any letter case.
     gene_symbols
         The column of `var` to match the sets with, instead of `var_names`.
+    min_genes
+        Score only the sets with so many genes that have counts here. On a panel, try 5.
     {layer}
     {spatial_key}
-    {library_key}
+    library_key
+        The column that names each location's section; by default one such as `sample`.
     {size_factors}
     key_added
         The key in `obsm` and `uns`; by default ``"gene_set_scores"``.
@@ -60,7 +65,7 @@ def gene_set_scores(
         A DataFrame with a column for each set; NaN off the tissue, and where there are no counts.
     ``uns[key]["sets"]``, ``uns[key]["unmatched_sets"]``
         For each set its `set_size`, the `n_genes` that were used, and the score's `morans_i`; and
-        the sets that have no gene here, and so no column.
+        the sets that have too few genes here, and so no column.
 
     Examples
     --------
@@ -79,8 +84,9 @@ def gene_set_scores(
             f"`key_added` would overwrite `adata.obsm[{key!r}]`, which holds something else. "
             "Choose another name, or delete that."
         )
+    check_count("min_genes", min_genes)
     sets = read_weighted_sets(gene_sets)
     names = with_storable_names(pd.DataFrame(columns=list(sets)), "the scores").columns
-    params = {"gene_symbols": gene_symbols, "size_factors": size_factors}
+    params = {"gene_symbols": gene_symbols, "size_factors": size_factors, "min_genes": min_genes}
     slots = run(adata, call, dict(zip(names, sets.values(), strict=True)), params, key)
     return write_slots(adata, copy=copy, **slots)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import spatialbayes as sb
+from spatialbayes._report.chapters import describe
 from spatialbayes._tools import gene_set_scores as glue
 from spatialbayes.cli import main
 
@@ -115,3 +116,17 @@ def test_the_command_scores_the_sets_and_names_the_patterned_one(tissue, tmp_pat
     written = pd.read_csv(tmp_path / "gene_set_scores.csv", index_col="location")
     assert_allclose(written, scored(tissue, sets), atol=1e-4)
     assert "The most patterned: wavy" in words((tmp_path / "report.html").read_text("utf-8"))
+
+
+def test_small_sets_are_marked_or_left_out_and_evident_sections_are_kept_apart():
+    adata = sb.datasets.simulate_tissue(200, 30, mean_count=3)
+    adata = anndata.concat({"a": adata, "b": adata}, label="sample", index_unique="-")
+    sets = {"whole": adata.var_names[:8], "thin": [adata.var_names[0], *"vwxyz"]}
+    with pytest.warns(sb.SpatialBayesWarning, match="`min_genes=5`"):
+        sb.tl.gene_set_scores(adata, sets)
+    assert adata.uns["gene_set_scores"]["params"]["library_key"] == "sample"
+    assert "[1 of 6 genes]" in describe(adata, "gene_set_scores").excerpts[0].rows.to_csv()
+    sb.tl.gene_set_scores(adata, sets, min_genes=5)
+    assert list(adata.obsm["gene_set_scores"]) == ["whole"]
+    with pytest.raises(ValueError, match="the most is 8"):
+        sb.tl.gene_set_scores(adata, sets, min_genes=9)

@@ -44,7 +44,6 @@ def run(path, out, options):
         ("--regress region --shape smooth", "Leave out --shape"),
         ("--regress region --regress-reference edge", "--regress-reference must be a label"),
         ("--regress y --covariates y", "also the condition"),
-        ("--regress y --cell-types shares", "names proportions"),
         ("--distance-to regoin=core", "--distance-to names 'regoin'"),
         ("--distance-to region=core,rmi", "'rmi'. Names look like 'core'"),
         ("--distance-to region=core --regress-reference rim", "no baseline"),
@@ -148,3 +147,24 @@ def test_renaming_carries_a_regression_and_merging_outdates_it(tissue):
     for key in calls:
         with pytest.raises(ValueError, match="were merged"):
             sb.get.spatial_regression(tissue, key=key)
+
+
+@pytest.mark.usefixtures("_no_pictures")
+@pytest.mark.parametrize("has_genes", [True, False])
+def test_shares_and_gene_sets_are_regressed_beside_the_genes(path, tmp_path, has_genes):
+    adata, options = sb.read(path), "--regress y --cell-types shares"
+    rising = adata.obs["y"].rank(pct=True) / 2 + np.random.default_rng(0).random(adata.n_obs) / 2
+    adata.obsm["shares"] = pd.DataFrame({"rises": rising, "falls": 1 - rising})
+    (adata if has_genes else adata[:, :0].copy()).write_h5ad(tmp_path / "in.h5ad")
+    (tmp_path / "sets.gmt").write_text("\t".join(["first", "", *adata.var_names[:5]]), "utf-8")
+    options = f"scores {options} --gene-sets {tmp_path / 'sets.gmt'}" if has_genes else options
+    assert run(tmp_path / "in.h5ad", tmp_path / "out", f"{options} --replicate patient") == 0
+
+    def effects(suffix):
+        return pd.read_csv(tmp_path / f"out/spatial_regression{suffix}.csv", index_col="gene")
+
+    shares = effects("_shares" * has_genes)
+    assert shares["upper"]["falls"] < 0 < shares["lower"]["rises"]
+    if has_genes:
+        assert set(effects("").index) == set(adata.var_names)
+        assert list(effects("_gene_sets").index) == ["first"]

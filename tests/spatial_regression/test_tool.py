@@ -101,6 +101,86 @@ def test_a_curve_finds_a_peak_that_a_line_misses(rng):
     assert ((curve["lower"] < curve["effect"]) & (curve["effect"] < curve["upper"])).all()
 
 
+def around_a_disc(rng, n=1500):
+    adata = section(rng, n)
+    adata.obs["is_core"] = np.hypot(*(adata.obsm["spatial"] - 20).T) < 15
+    sb.pp.distance_to(adata, "is_core", signed=True)
+    return adata, adata.obs["distance"].to_numpy()
+
+
+def test_a_curve_follows_a_narrow_rim_and_invents_no_dip_beyond_it(rng):
+    adata, distance = around_a_disc(rng)
+    table = regress(planted(adata, rng, 2 * np.exp(-(((distance - 3) / 4) ** 2))), shape="smooth")
+    assert table["peak"]["g0"] == pytest.approx(3, abs=2)
+    assert table["amplitude"]["g0"] == pytest.approx(2, abs=0.6)
+    assert (
+        np.ptp(sb.get.spatial_regression(adata, "curves", genes="g0").query("value > 15")["effect"])
+        < 0.5
+    )
+
+
+@pytest.mark.parametrize("shape", ["linear", "smooth"])
+def test_a_cell_types_curve_ends_where_its_cells_do(rng, shape):
+    adata, distance = around_a_disc(rng)
+    is_near = (distance < 23) & (rng.random(len(distance)) < 0.5)
+    adata.obs["kind"] = np.where(is_near, "near", "everywhere")
+    options = {"shape": shape, "cell_type_key": "kind", "spillover": False}
+    table = regress(planted(adata, rng, distance / 30), **options)
+    curves = sb.get.spatial_regression(adata, "curves", genes="g0").groupby(
+        "cell_type", observed=True
+    )
+    assert curves["value"].max()["near"] < 25 < 60 < curves["value"].max()["everywhere"]
+    near = curves.get_group("near")
+    assert_allclose(near["effect"], (near["value"] - distance[is_near].mean()) / 30, atol=0.35)
+    assert shape == "linear" or table.query("cell_type == 'near'")["amplitude"].max() < 1.6
+    assert np.ma.is_masked(
+        sb.pl.regression_heatmap(adata, "g0", cell_type="near").collections[0].get_array()
+    )
+
+
+def test_shares_of_labels_are_fitted_outside_a_target_of_the_same_labels(rng):
+    adata, distance = around_a_disc(rng, 3000)
+    shares = np.c_[0.5 - distance / 250, np.full(len(distance), 0.7)]
+    codes = np.sum(rng.random((len(distance), 1)) > shares, axis=1)
+    adata.obs["kind"] = np.where(distance < 0, "core", np.array(["falls", "rises", "flat"])[codes])
+    sb.pp.distance_to(adata := adata[:, :0].copy(), "core", groupby="kind")
+    table = regress(adata, scores="kind")
+    assert_allclose(250 * table["effect"][["falls", "flat", "rises"]], [-1, 0, 1], atol=0.3)
+    assert list(table["status"][["core", "flat"]]) == ["constant", "ok"]
+    assert list(table["qval"][["falls", "flat", "rises"]] < 0.05) == [True, False, True]
+    with pytest.raises(ValueError, match="`cell_type_key=`"):
+        sb.tl.colocalization(adata, scores="kind")
+
+
+def test_rare_labels_that_ignore_the_term_keep_their_level(rng):
+    adata, pvalues = around_a_disc(rng)[0], []
+    for shape in ["linear", "smooth"] * 5:
+        adata.obs["kind"] = pd.Categorical(rng.choice(40, adata.n_obs))
+        pvalues += list(regress(adata, scores="kind", shape=shape)["pval"])
+    assert 0.015 < np.mean(np.array(pvalues) < 0.05) < 0.08
+
+
+def test_proportions_are_not_adjusted_for_the_total_count_that_they_set(rng):
+    adata, distance = around_a_disc(rng)
+    share = np.clip(0.8 - distance / 150 + rng.normal(0, 0.08, len(distance)), 0.01, 0.99)
+    adata.obsm["mix"] = pd.DataFrame({"large": share, "small": 1 - share}, adata.obs_names)
+    adata.X = rng.poisson(50 * share[:, None], adata.shape).astype("f4")
+    plain, adjusted = (
+        150 * regress(adata, scores="mix", genes="large", **options)["effect"]["large"]
+        for options in ({}, {"size_factors": "total"})
+    )
+    assert plain == pytest.approx(-1, abs=0.15)
+    assert abs(adjusted) < 0.3
+
+
+def test_the_target_can_be_left_out_of_a_distance(rng):
+    adata, distance = around_a_disc(rng, 300)
+    sb.pp.distance_to(adata, "is_core", omit_target=True)
+    assert_allclose(adata.obs["distance"], np.where(distance < 0, np.nan, distance))
+    with pytest.raises(ValueError, match="Drop one"):
+        sb.pp.distance_to(adata, "is_core", signed=True, omit_target=True)
+
+
 def test_each_label_is_set_against_the_reference(sloped, rng):
     zone = sloped.obs["zone"]
     table = regress(planted(sloped, rng, zone == "near", zone == "far"), "zone", reference="far")

@@ -10,7 +10,8 @@ TOOL = Tool(
     name="spatial_regression",
     step=Step("regression", "Regressing genes on position"),
     position=135,
-    files=tuple(f"spatial_regression{name}.csv" for name in _TABLES),
+    keys=terms.KEYS,
+    files=tuple(f"{key}{name}.csv" for key in terms.KEYS for name in _TABLES),
     flags=(
         Flag(
             "regress",
@@ -51,6 +52,7 @@ TOOL = Tool(
     ),
     flag_group="spatial regression",
     heeds=("cell_types", "condition", "reference", "replicate"),
+    heeds_if_given=("gene_sets",),
     columns=terms.columns,
     spelling={
         "reference": "regress_reference",

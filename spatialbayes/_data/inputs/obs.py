@@ -113,7 +113,10 @@ def check_adata(adata: object, *, needs_genes: bool = True) -> AnnData:
         cure = "Pass one of its `tables`." if tables else "Load files with `sb.read(path)`."
         raise TypeError(f"Expected an AnnData, not a {type(adata).__name__}. {cure}")
     if not adata.n_obs or (needs_genes and not adata.n_vars):
-        types = " Cell types alone serve for niches, co-localisation and comparing shares."
+        types = (
+            " Cell types alone serve for niches, co-localisation, comparing shares and, as "
+            "`scores=`, regressing them."
+        )
         raise ValueError(
             f"The AnnData has {adata.n_obs:,} locations and {adata.n_vars:,} genes. "
             f"Check the filters that made it.{types * bool(adata.n_obs)}"

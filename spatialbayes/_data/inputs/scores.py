@@ -1,4 +1,4 @@
-"""The table that `scores=` names: an entry of `obsm`, or numeric columns of `obs`."""
+"""The table that `scores=` names: an entry of `obsm`, or columns of `obs`."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from pandas.api.types import is_numeric_dtype
 from scipy import sparse
 
 from ..._compute.digests import hash_rows
@@ -16,6 +17,12 @@ from .genes import find_names
 from .obs import stored_entry
 
 ScoreKey: TypeAlias = str | Sequence[str]
+#: Rows are shares if their sum varies by less than these parts of its mean, and of the spread that
+#: it would have if the columns were independent.
+_ROUNDING, _CANCELLED = 0.02, 0.5
+_MOST_LABELS = 100
+#: A set is poorly covered if the data have fewer of its genes than this, and under half.
+FEW_GENES = 5
 
 
 def resolve_scores(adata: AnnData, scores: ScoreKey) -> str | list[str]:
@@ -46,10 +53,34 @@ def score_slot(key: str | list[str]) -> str:
     return f"`adata.obsm[{key!r}]`" if isinstance(key, str) else f"`adata.obs[{key!r}]`"
 
 
+def names_labels(adata: AnnData, key: str | list[str]) -> bool:
+    """Say whether the scores are one column of labels, and not of numbers that are text."""
+    if isinstance(key, str) or len(key) > 1 or is_numeric_dtype(column := adata.obs[key[0]]):
+        return False
+    labels = pd.Series(column.dropna().unique()).astype(str)
+    is_measured = (pd.to_numeric(labels, "coerce") % 1 > 0).any()
+    return 1 < len(labels) <= _MOST_LABELS and not is_measured
+
+
+def are_shares(values: np.ndarray) -> bool:
+    """Judge by the rows that have anything: a deconvolution leaves zeros where it skips a spot."""
+    values = values[values.any(axis=1) & np.isfinite(values).all(axis=1)]
+    if not len(values) or values.min() < -1e-6:
+        return False
+    sums, spread = values.sum(axis=1), np.sqrt(values.var(axis=0).sum())
+    return bool(sums.std() <= min(_ROUNDING * sums.mean(), _CANCELLED * spread))
+
+
 def score_table(adata: AnnData, scores: ScoreKey) -> pd.DataFrame:
-    """Return the scores as floats, NaN where missing. An array's columns are "0", "1" and so on."""
+    """Return the scores as floats, NaN where missing. An array's columns are "0", "1" and so on.
+
+    Labels give a column each, which is one where it is the label, so that its mean is a share.
+    """
     key = resolve_scores(adata, scores)
     stored, slot = adata.obsm[key] if isinstance(key, str) else adata.obs[key], score_slot(key)
+    if names_labels(adata, key):
+        labels = adata.obs[key[0]].astype("category").cat.remove_unused_categories()
+        stored = pd.get_dummies(labels, dtype=float).where(labels.notna(), axis=0)
     if len(stored.shape) > 2 or 0 in stored.shape:
         raise ValueError(f"{slot} has shape {stored.shape}. Give it a column for each score.")
     if sparse.issparse(stored):
@@ -57,7 +88,7 @@ def score_table(adata: AnnData, scores: ScoreKey) -> pd.DataFrame:
         stored = stored.toarray()
     table = stored if isinstance(stored, pd.DataFrame) else pd.DataFrame(np.asarray(stored))
     names = pd.Index([str(name) for name in table.columns], dtype=object)
-    if (is_text := ~table.dtypes.map(pd.api.types.is_numeric_dtype).to_numpy(bool)).any():
+    if (is_text := ~table.dtypes.map(is_numeric_dtype).to_numpy(bool)).any():
         raise ValueError(
             f"Scores are numbers, but {quote(names[is_text])} of {slot} are not. Leave those out, "
             "or convert them with `pd.to_numeric`."
@@ -94,6 +125,11 @@ def is_our_table(adata: AnnData, key: str | list[str], table: pd.DataFrame) -> b
         return False
     is_subset = adata.n_obs < result["n_obs"]
     return is_subset or bool((written[table.columns] == value_digests(table)).all())
+
+
+def is_poorly_covered(sets: pd.DataFrame) -> pd.Series:
+    """Mark the gene sets whose scores tell of a few genes, and hardly of the set."""
+    return sets["n_genes"] < np.minimum(FEW_GENES, sets["set_size"] / 2)
 
 
 def scores_of(result: Mapping[str, Any]) -> str | list[str] | None:

@@ -17,7 +17,7 @@ from ..inputs.features import Features
 from ..inputs.genes import find_names
 from ..inputs.locations import Locations
 from ..inputs.matrix import read_matrix
-from ..inputs.scores import is_our_table, resolve_scores, score_slot, score_table
+from ..inputs.scores import are_shares, is_our_table, resolve_scores, score_slot, score_table
 from ..inputs.size_factors import FEWEST_GENES, METHODS, Depth, given_depth
 from ..inputs.stored import Slot, has_genes
 from ..inputs.totals import columns_and_totals
@@ -43,6 +43,8 @@ class Scores:
     known: np.ndarray
     #: Whether they are known not to follow the total counts.
     is_depth_free: bool
+    #: Whether all scores of the table add up to one, or to another constant.
+    are_shares: bool
     guesses: Guesses
 
     @property
@@ -68,6 +70,7 @@ def read_scores(adata: AnnData, source: Source, locations: Locations) -> Scores:
         raise ValueError("`mask_var` chooses genes. Choose among the scores with `genes=`.")
     key = resolve_scores(adata, source.scores)
     table, slot = score_table(adata, key), score_slot(key)
+    is_closed = table.shape[1] > 1 and are_shares(table.to_numpy()[locations.rows])
     if source.genes is not None:
         if not (wanted := list(map(str, as_names(source.genes)))):
             raise ValueError("`genes` leaves no score. Choose at least one.")
@@ -99,7 +102,9 @@ def read_scores(adata: AnnData, source: Source, locations: Locations) -> Scores:
     is_depth_free = is_our_table(adata, key, table) and (
         adata.uns[key]["params"]["size_factors"] not in ("none", "robust")
     )
-    return Scores(key, table, known, is_depth_free, guesses)
+    # The mix of types sets the total count, so adjusting for that would erase the mix.
+    is_depth_free |= is_closed and "size_factors" not in source.explicit
+    return Scores(key, table, known, is_depth_free, is_closed, guesses)
 
 
 def _total_counts(

@@ -1,8 +1,9 @@
 """The chapter on the scores of gene sets."""
 
+from functools import partial
+
 from ... import get, pl
 from ..._plotting.sets import set_maps
-from ..links import link
 from ..maps import in_clearest_sections
 from ..parts import Part
 from ..words import counted, listed
@@ -26,10 +27,7 @@ def gene_sets(part: Part) -> None:
     part.tables[part.key] = scores.rename_axis("location").reset_index(allow_duplicates=True)
     error = (3 * scores.iloc[:, 0].count()) ** -0.5  # six neighbours make three pairs a location
     patterned = sets["gene_set"][sets["morans_i"] >= max(_PATTERNED, _ERRORS * error)]
-
-    def named(name: str) -> str:
-        return link(name, "score", name, part.key)
-
+    named = partial(part.score, part.key)
     part.finding = f"Scored at each location: {counted(len(sets), 'gene set')}. " + (
         f"The most patterned: {listed(map(named, patterned[:_NAMED]))}."
         if len(patterned)

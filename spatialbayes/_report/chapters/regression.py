@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ... import get, pl
+from ..._data.inputs.obs import stored_entry
+from ..._data.inputs.scores import scores_of
 from ..._data.results.read import read_result
 from ..._data.study.guesses import WARNINGS
 from ..._plotting.sections import read_tissue
@@ -68,6 +70,8 @@ def _distance_limits(part: Part) -> Iterator[str]:
         return
     if params["signed"]:
         yield "The distance is negative inside, so what falls with it is higher there."
+    elif "outside" in part.result["params"].get("guesses", {}):
+        return
     elif term in part.adata.obs and (inside := (part.adata.obs[term].dropna() == 0).mean()):
         yield (
             f"The target's own locations, {percent(inside)} of all, count at a distance of zero. "
@@ -159,11 +163,21 @@ def _compare_conditions(part: Part, words: Wording) -> None:
     part.figures.append(Figure(f"{part.key}_conditions", caption, plot))
 
 
+def _response(part: Part) -> str:
+    """Tell one regression on a term from another, by what it is of."""
+    if (scores := scores_of(part.result)) is None:
+        return ""
+    if part.result["params"].get("are_shares"):
+        return " of shares"
+    is_ours = isinstance(scores, str) and stored_entry(part.adata, scores, "tool")
+    return " of gene sets" if is_ours == "tl.gene_set_scores" else " of scores"
+
+
 def regression(part: Part) -> None:
     """Name what rises and falls, and in how many replicates, and show it among the measurements."""
     params, effects = part.result["params"], _add_tables(part)
     term = term_words(part.adata, params)
-    part.title = f"Regression{' of scores' * (part.noun == 'score')} on {term}"
+    part.title = f"Regression{_response(part)} on {term}"
     words = Wording(part, term, term_unit(part.adata, params))
     part.limits += _coverage(part, effects)
     _judge(part)

@@ -89,7 +89,10 @@ class Wording:
             return rows.assign(course=np.where(rises, "higher", "lower"))
         if "curves" not in self.part.result or rows.empty:
             return rows.assign(course=np.where(rises, "Rising", "Falling"))
-        points, (fits, lower, upper) = central_curves(self.part.adata, self.part.result, rows)
+        points, bands = central_curves(self.part.adata, self.part.result, rows)
+        peak = points[np.nanargmax(bands[0], axis=1)]
+        # Each row's ends are those of its own cell type.
+        fits, lower, upper = (pd.DataFrame(b).ffill(axis=1).bfill(axis=1).to_numpy() for b in bands)
         ends, amplitudes = [0, -1], np.ptp(fits, axis=1)
 
         def peaks(fits: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -103,7 +106,7 @@ class Wording:
             "Falling": ~rises & (fits[:, -1] < fits[:, 0]),
         }
         course = np.select(list(courses.values()), list(courses), "Varying")
-        return rows.assign(course=course, amplitude=amplitudes, peak=points[fits.argmax(axis=1)])
+        return rows.assign(course=course, amplitude=amplitudes, peak=peak)
 
     def _name(self, row: pd.Series, *notes: str) -> str:
         column = self.params.get("cell_type_key")

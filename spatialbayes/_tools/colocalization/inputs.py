@@ -10,6 +10,7 @@ from ..._data.decorator import Call, Params
 from ..._data.inputs.covariates import read_design
 from ..._data.inputs.fingerprint import fingerprint
 from ..._data.inputs.read_expression import read_expression
+from ..._data.inputs.scores import names_labels
 from ..._data.study.cell_types import read_cell_types
 from ..._data.study.cohort import Cohort
 from ..._data.study.geometry import Geometry
@@ -63,6 +64,8 @@ def read_values(adata: AnnData, call: Call, pairs: pd.DataFrame | None, params: 
     )
     settled, guesses = expression.params | {"spillover": False}, expression.guesses
     if study.scores is not None:
+        if names_labels(adata, study.scores.key):
+            raise ValueError("`scores` names labels. To pair those, name them in `cell_type_key=`.")
         members = score_members(expression, pairs)
         overlaps = np.equal(*members.pairs.T)
     else:

@@ -11,6 +11,7 @@ from anndata import AnnData
 from ..._data.decorator import Call
 from ..._data.inputs.expression import OK, STATUSES, Expression
 from ..._data.inputs.locations import Locations
+from ..._data.inputs.scores import are_shares
 from ..._data.study.guesses import Guesses
 from ..._runtime.limits import LIMITS, check_limits
 from ..._runtime.messages import NothingToModelError, quote
@@ -21,9 +22,6 @@ from .pairs import MatchedPairs, match_pairs
 
 #: Without pairs, those of so many of the most spatial genes are tested.
 _FEWEST_GENES, _MOST_GENES = 10, 50
-#: Rows are proportions if their sum varies by less than these shares of its mean, and of the spread
-#: that it would have if the columns were independent.
-_ROUNDING, _CANCELLED = 0.02, 0.5
 
 
 class Values(NamedTuple):
@@ -118,15 +116,6 @@ def _spreads(values: np.ndarray, locations: Locations) -> np.ndarray:
     return np.sqrt(squares / len(values)) + 1e-300
 
 
-def _are_proportions(values: np.ndarray) -> bool:
-    """Judge by the rows that have anything: a deconvolution leaves zeros where it skips a spot."""
-    values = values[values.any(axis=1)]
-    if not len(values) or values.min() < -1e-6:
-        return False
-    sums, spread = values.sum(axis=1), np.sqrt(values.var(axis=0).sum())
-    return bool(sums.std() <= min(_ROUNDING * sums.mean(), _CANCELLED * spread))
-
-
 def score_members(expression: Expression, pairs: pd.DataFrame | None) -> Members:
     """Take scores in units of their spread, and proportions as log ratios."""
     names, locations = expression.matrix.names, expression.locations
@@ -135,7 +124,7 @@ def score_members(expression: Expression, pairs: pd.DataFrame | None) -> Members
         expression.read_raw(np.arange(len(names))),
     )
     values, guesses = values[:, : len(names)].astype(float), dict(matched.guesses)
-    is_closed, amounts = _are_proportions(values), values > 0
+    is_closed, amounts = are_shares(values), values > 0
     if is_closed and np.sum(status == OK) < FEWEST_MEMBERS:
         raise ValueError(
             f"The scores {quote(names)} are proportions, and with under {FEWEST_MEMBERS} of them "

@@ -93,7 +93,7 @@ def _micrometres(adata: AnnData, geometry: Geometry) -> tuple[list[float] | None
     }
 
 
-def run(adata: AnnData, call: Call, target: Target, signed: bool, key: str) -> Slots:
+def run(adata: AnnData, call: Call, target: Target, key: str, *, signed: bool, omit: bool) -> Slots:
     """Measure within each section."""
     region = read_region(adata, target, call.source.groupby)
     geometry, n_threads = read_geometry(adata, call.source), thread_count(call.n_jobs)
@@ -108,8 +108,9 @@ def run(adata: AnnData, call: Call, target: Target, signed: bool, key: str) -> S
         distances, guesses = _to_region(adata, places, region, signed, n_threads)
     else:
         points = read_points(adata, target, geometry)
-        if signed:
-            raise ValueError("Points have no inside. Leave out `signed`, or name a region.")
+        if signed or omit:
+            argument = "signed" if signed else "omit_target"
+            raise ValueError(f"Points have no inside. Leave out `{argument}`, or name a region.")
         distances, guesses = _to_points(places, points, n_threads)
     units, doubts = _micrometres(adata, geometry)
     if units:
@@ -118,7 +119,10 @@ def run(adata: AnnData, call: Call, target: Target, signed: bool, key: str) -> S
     params = geometry.params | params | {"signed": signed, "unit": "µm" if units else None}
     params["guesses"] = joined(geometry.guesses, guesses) or None
     inputs = fingerprint(adata, geometry.spatial_key, columns)
+    column = by_location(np.concatenate(distances), places.rows, adata.n_obs, np.nan)
+    if omit and region:
+        column[region.inside], params["omit_target"] = np.nan, True
     return {
-        "obs": {key: by_location(np.concatenate(distances), places.rows, adata.n_obs, np.nan)},
+        "obs": {key: column},
         "uns": {key: record(adata, "pp.distance_to", params, inputs=inputs)},
     }

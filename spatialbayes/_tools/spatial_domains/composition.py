@@ -62,7 +62,7 @@ def composition(
     domains = _labels(adata, key, "key")
     if replicate_key is None and (replicates := replicate_labels(adata, params)) is not None:
         replicate_key = str(replicates.name)
-    if (groupby := groupby or replicate_key) is None:
+    if (groupby := groupby or replicate_key or params.get("cell_type_key")) is None:
         return _shares(domains, pd.Series("all", domains.index, "category"))
     if groupby in adata.obsm and groupby not in adata.obs:
         return cell_type_shares(adata, key, groupby)

@@ -20,9 +20,10 @@ from ..._runtime.threads import run_tasks
 from ...models.foreign_molecules import Tissue
 from ..cell_type_spatial_de.inputs import read_labels
 from ..compare_conditions.design import read_comparison
+from ..distance_to.targets import read_region
 from ..within_types import with_foreign_molecules
 from .contrasts import Answer, Pooling, StratumEffects, stratum_effects
-from .results import curve_values
+from .results import curve_fits
 from .scan import Scan, Scanner, scan_genes
 from .strata import Stratum, find_strata
 from .tables import Tables
@@ -54,6 +55,17 @@ def _cell_types(
     elif params["spillover"]:
         expression, kinds, tissue, guesses = with_foreign_molecules(expression, kinds, n_jobs)
     return expression, np.where(kinds < len(names), kinds, -1), names, tissue, guesses
+
+
+def _outside_target(adata: AnnData, study: Study, origin: Params) -> tuple[np.ndarray, Guesses]:
+    """Return the rows to fit. Shares of the labels that made a distance are fitted outside it."""
+    rows, scores = study.geometry.locations.rows, study.scores
+    if scores is None or scores.key != [origin.get("groupby")]:
+        return rows, {}
+    region = read_region(adata, list(origin["target"]), origin["groupby"])
+    assert region is not None
+    text = "The target's own locations are left out, since it is all that lies there."
+    return rows[~region.inside[rows]], {"outside": text}
 
 
 def _groups(
@@ -116,7 +128,7 @@ def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
     study, pieces, of_samples = read_study_in_pieces(adata, source)
     comparison = read_comparison(adata, study.cohort, of_samples) if study.cohort else None
     n_knots = params["n_knots"] if params["shape"] == "smooth" else None
-    rows = study.geometry.locations.rows
+    rows, of_target = _outside_target(adata, study, origin)
     term, guesses = read_term(adata, name, rows, params["reference"], n_knots)
     is_robust = params["size_factors"] == "robust"
     reading = {"size_factors": "total" if is_robust else params["size_factors"]}
@@ -125,7 +137,7 @@ def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
     matrix, rows = expression.matrix, expression.locations.rows
     check_values(len(types) * len(term.levels) * len(study.genes) * len(pieces.owners), 40)
     strata, faults = find_strata(expression, term, pieces, kinds, n_jobs)
-    tell(guesses := joined(guesses, doubts, faults))
+    tell(guesses := joined(guesses, of_target, doubts, faults))
 
     is_counts, exposures = expression.transform == "pearson", None
     if is_counts and expression.depth is not None:
@@ -153,10 +165,11 @@ def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
 
     table, entries = tables.effects(), Params(replicates=tables.replicates())
     if term.knots is not None:
-        entries["curves"] = curves = tables.curves()
-        values = np.where(table[["effect"]].notna(), curve_values(curves), np.nan)
-        table["amplitude"] = np.ptp(values, axis=1)
-        table["peak"] = curves["grid"][np.nan_to_num(values).argmax(axis=1)] + 0 * values[:, 0]
+        entries["curves"] = curves = tables.curves(term.values[rows], kinds)
+        fitted = table[table["effect"].notna()]
+        values = pd.DataFrame(curve_fits(curves, fitted)[0], fitted.index, curves["grid"])
+        table["amplitude"] = values.max(axis=1) - values.min(axis=1)
+        table["peak"] = values.idxmax(axis=1).astype(float)
     if comparison is not None:
         entries["conditions"] = tables.conditions(
             comparison.conditions, pieces.samples, comparison.reference
@@ -180,6 +193,7 @@ def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
         "spillover": tissue is not None,
         "n_knots": None if term.knots is None else len(term.knots),
         "scale": "log2" if is_counts else "difference",
+        "are_shares": (study.scores is not None and study.scores.are_shares) or None,
         "unit": origin.get("unit"),
         "guesses": guesses or None,
     }

@@ -8,14 +8,14 @@ import pandas as pd
 
 from ..._data.inputs.expression import OK, STATUSES
 from ..._stats.pvalues import adjust_pvalues
-from ...models.spatial_regression import curve_basis
+from ...models.spatial_regression import central_range, curve_basis
 from ..foreign_molecules import UNTESTABLE, donor_column
 from ..population import Inferred
 from .contrasts import Answer
 from .scan import Scan
 from .term import Term
 
-_CURVE_POINTS = 50
+_CURVE_POINTS, _POINTS_A_STRETCH = 50, 6
 
 
 def _categorical(names: Any, codes: Any) -> pd.Categorical:
@@ -147,15 +147,26 @@ class Tables:
             tables.append(table.assign(n_compared=values.count()))
         return pd.concat(tables, ignore_index=True).astype({"status": "category"})
 
-    def curves(self) -> dict[str, np.ndarray]:
-        """Return what gives each row's curve, about its mean over the locations, and its band."""
-        assert self.term.knots is not None
-        knots, values = self.term.knots, self.term.values[np.isfinite(self.term.values)]
-        grid = np.linspace(knots[0], knots[-1], _CURVE_POINTS)
+    def curves(self, values: np.ndarray, kinds: np.ndarray) -> dict[str, np.ndarray]:
+        """Return what gives each row's curve and its band, from the locations' terms and types."""
+        knots, known = self.term.knots, np.isfinite(values)
+        assert knots is not None
+        counts = np.maximum(np.diff(knots) / np.ptp(knots) * _CURVE_POINTS, _POINTS_A_STRETCH)
+        grid = np.unique(np.hstack([*map(np.linspace, knots, knots[1:], counts.astype(int) + 1)]))
+        centers = np.zeros((len(self.types), len(knots)))
+        is_covered = np.zeros((len(self.types), len(grid)), bool)
+        for kind in np.unique(kinds[known & (kinds >= 0)]):
+            of_type = values[known & (kinds == kind)]
+            low, high = central_range(of_type)
+            centers[kind] = curve_basis(of_type, knots).mean(axis=0)
+            is_covered[kind] = (low <= grid) & (grid <= high) | (len(self.types) == 1)
+            is_covered[kind, np.abs(grid - np.median(of_type)).argmin()] = True
         covariances = self._stack(lambda answer: answer.covariances.T).T
         return {
             "grid": grid,
-            "basis": curve_basis(grid, knots) - curve_basis(values, knots).mean(axis=0),
+            "basis": curve_basis(grid, knots),
+            "centers": centers,
+            "is_covered": is_covered,
             "coefficients": (self.unit * self._stack(lambda a: a.coefficients.T).T).astype("f4"),
             "margins": (self.unit**2 * covariances).astype(np.float32),
         }

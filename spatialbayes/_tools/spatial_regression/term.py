@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._data.inputs.obs import named_column
+from ..._data.inputs.obs import named_column, stored_entry
 from ..._data.study.cohort import baseline_level
 from ..._data.study.guesses import Guesses, joined
 from ..._data.study.labels import (
@@ -19,7 +19,7 @@ from ..._data.study.labels import (
 )
 from ..._data.study.provenance import learnt_from
 from ..._runtime.messages import quote
-from ...models.spatial_regression import curve_basis, spread_points
+from ...models.spatial_regression import curve_basis, denser_at_edge, spread_points
 
 #: Measured means are kept for so many stretches of a number.
 _BINS = 12
@@ -37,6 +37,7 @@ class Term:
     labels: list[str] | None
     #: Those of a curve; None for a straight line.
     knots: np.ndarray | None
+    is_distance: bool = False
 
     @property
     def levels(self) -> list[str]:
@@ -68,13 +69,20 @@ class Term:
         known, codes = np.isfinite(self.values), np.full(len(self.values), -1)
         values = self.values[known]
         if self.labels is None:
-            edges = spread_points(values, _BINS + 1)[1:-1]
+            edges = _points(values, _BINS + 1, is_distance=self.is_distance)[1:-1]
             values = np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
         codes[known] = values
         return codes
 
 
-def _numbers(column: pd.Series, reference: object, n_knots: int | None) -> tuple[Term, Guesses]:
+def _points(values: np.ndarray, count: int, *, is_distance: bool) -> np.ndarray:
+    points = spread_points(values, count)
+    return denser_at_edge(points, values) if is_distance else points
+
+
+def _numbers(
+    column: pd.Series, reference: object, n_knots: int | None, *, is_distance: bool
+) -> tuple[Term, Guesses]:
     name, values = str(column.name), column.to_numpy(float, na_value=np.nan)
     if reference is not None:
         raise ValueError(
@@ -86,9 +94,10 @@ def _numbers(column: pd.Series, reference: object, n_knots: int | None) -> tuple
             f"{name!r} has only {column.nunique()} values, which is too few for a curve. Leave out "
             "`shape=`, or make them labels."
         )
-    knots = None if n_knots is None else spread_points(values[np.isfinite(values)], n_knots)
+    known = values[np.isfinite(values)]
+    knots = None if n_knots is None else _points(known, n_knots, is_distance=is_distance)
     slopes = "effects are slopes, unless `reference=` names the baseline among groups"
-    return Term(name, values, None, knots), codes_guess(column, slopes)
+    return Term(name, values, None, knots, is_distance), codes_guess(column, slopes)
 
 
 def _labels(column: pd.Series, reference: object, n_knots: int | None) -> tuple[Term, Guesses]:
@@ -127,8 +136,11 @@ def read_term(
             "can be concluded about what changes with it. Name a column that varies within a "
             f"section.{cure * bool(0 < column.count() < len(rows))}"
         )
-    is_labels = not is_number(column) or (reference is not None and could_be_codes(column))
-    term, guesses = (_labels if is_labels else _numbers)(column, reference, n_knots)
+    if not is_number(column) or (reference is not None and could_be_codes(column)):
+        term, guesses = _labels(column, reference, n_knots)
+    else:
+        is_distance = stored_entry(adata, name, "tool") == "pp.distance_to"
+        term, guesses = _numbers(column, reference, n_knots, is_distance=is_distance)
     if origin := learnt_from(adata, name):
         guesses["circular"] = (
             f"{name!r} comes from {origin}, and so from the counts that are tested. Genes differ "

@@ -6,7 +6,14 @@ Generalised least squares on the Haar contrasts of one section, under each gene'
 
 from .composition import common_shifts
 from .counts import Counts
-from .curves import curve_basis, curve_features, curve_polynomials, spread_points
+from .curves import (
+    central_range,
+    curve_basis,
+    curve_features,
+    curve_polynomials,
+    denser_at_edge,
+    spread_points,
+)
 from .fit import GeneFits, fit_genes
 from .group_means import GroupLayout, GroupSums, group_layout
 from .inference import integrate_variance
