@@ -11,7 +11,6 @@ import anndata
 import numpy as np
 import pandas as pd
 from scipy import sparse, stats
-from scipy.spatial.distance import cdist
 
 import spatialbayes as sb
 from spatialbayes.datasets._fields import gaussian_field
@@ -70,15 +69,21 @@ def some_genes(adata, rng, count=100, least=_FEWEST_MOLECULES):
     )
 
 
-def patch_distances(adata, rng):
-    """Return the distances to 4 to 40 discs of unequal size in each section, which cover 10–40%."""
+def patch_distances(adata, rng, *, wrapped=False):
+    """Return the distances to 4 to 40 discs of unequal size in each section, which cover 10–40%.
+
+    Unless they are `wrapped` around its sides, they tend to be larger at a section's rim.
+    """
     count, share = round(4 * 10 ** rng.random()), rng.uniform(0.1, 0.4)
     result = np.empty(adata.n_obs)
     for rows in adata.obs.groupby("sample", observed=True).indices.values():
         coords, radii = adata.obsm["spatial"][rows], rng.uniform(0.5, 1.5, count)
         # Discs that were centred on cells would favour dense tissue, whose genes truly differ.
         centers = rng.uniform(coords.min(axis=0), coords.max(axis=0), (count, coords.shape[1]))
-        distances = cdist(coords, centers)
+        offsets = np.abs(coords[:, None] - centers)
+        if wrapped:
+            offsets = np.minimum(offsets, np.ptp(coords, axis=0) - offsets)
+        distances = np.linalg.norm(offsets, axis=2)
         radii *= np.quantile((distances / radii).min(axis=1), share)
         result[rows] = np.maximum(distances - radii, 0).min(axis=1)
     return result
@@ -184,9 +189,8 @@ def share_nulls(n_draws=30):
         real = tissue(name) if real.n_vars else real[real.obs["sample"].cat.codes % 5 == 0].copy()
         for shape in "linear", "smooth":
             options = {"scores": "cell_type", "size_factors": "none", "shape": shape}
-            draws = [
-                regress(real, patch_distances(real, rng), **options)["pval"] for _ in range(n_draws)
-            ]
+            terms = (patch_distances(real, rng, wrapped=not real.n_vars) for _ in range(n_draws))
+            draws = [regress(real, term, **options)["pval"] for term in terms]
             row(name, len(draws[0]), f"Distance, {shape}", *rates(draws))
 
 
