@@ -33,7 +33,7 @@ def run(adata: AnnData, call: Call, params: Params, key: str) -> Slots:
     source, n_jobs = call.source, call.n_jobs
     if source.replicate_key is not None:
         if params["test"] != "score":
-            raise ValueError("Only `test='score'` counts replicates. Leave out `replicate_key`.")
+            raise ValueError("Only the score test counts replicates. Leave out `replicate_key`.")
         source = with_evident_sections(adata, source)
     study = read_study(adata, source, params["transform"])
     chosen, seed = study.genes, params["rng"]
