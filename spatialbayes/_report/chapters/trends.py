@@ -72,10 +72,11 @@ class Wording:
             verb = f"differ{'s' * (count < 2)} between {self._level(self.params['reference'])} "
             verb += f"and another label of {self.linked_term}"
         within = " within a cell type" * ("cell_type_key" in self.params)
+        noun = "share" if self.params.get("are_shares") else self.part.noun
         n_replicates = tested["n_compared"].max()
         across = f", across {counted(n_replicates, replicate_noun(self.params))}"
         return (
-            f"Of {counted(tested['gene'].nunique(), self.part.noun)} tested, "
+            f"Of {counted(tested['gene'].nunique(), noun)} tested, "
             f"{f'{count:,}' if count else 'none clearly'} {verb}{within}"
             f"{across * int(n_replicates > 1)}, at a false discovery rate of {FDR:.0%}."
             + " That is not evidence of no change."
