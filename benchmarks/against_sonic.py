@@ -39,8 +39,9 @@ def speed():
     tissues["Simulated, 5% non-zero"] = sb.datasets.simulate_tissue(100_000, 400, mean_count=0.04)
     header("Seconds on", "Locations", "Genes", "`spatial_de`", "SONIC: Matérn", "CAR")
     for name, adata in tissues.items():
-        # The median leaves out the start of its worker processes.
-        theirs = (seconds(partial(peers.sonic, adata, kernel), 3) for kernel in kernels)
+        # The median leaves out the start of its worker processes, which a long run does not feel.
+        repeats = 3 if adata.n_obs < 50_000 else 1
+        theirs = (seconds(partial(peers.sonic, adata, kernel), repeats) for kernel in kernels)
         row(name, *adata.shape, seconds(partial(table, adata), 3), *theirs, digits=1)
 
 

@@ -287,11 +287,12 @@ def sections():
 
 
 def convergence():
-    """The default fit of the factors, on every real tissue."""
+    """The default fit of the factors, on every real tissue that has genes."""
     warnings.simplefilter("ignore")
     steps, failed = [], []
     for name in sorted(path.stem for path in shared_path("data").glob("*.h5ad")):
-        adata = real_tissue(name)
+        if not (adata := real_tissue(name)).n_vars:
+            continue
         sb.tl.spatial_factors(adata, library_key="sample" if "sample" in adata.obs else None)
         steps.append(int(adata.uns["spatial_factors"]["n_iterations"]))
         if adata.uns["spatial_factors"]["convergence"] != "converged":
