@@ -76,11 +76,22 @@ def _has_scores(options: Namespace) -> bool:
     return any(name in ("scores", "spatial_regression.scores") for name, _ in options.set or ())
 
 
+def _shares(adata: Any, options: Namespace) -> str | None:
+    """Return --cell-types if they can serve as scores. Numbers would pass for a measurement."""
+    if (name := options.cell_types) in adata.obs:
+        return str(name) if load("_data.inputs.scores:names_labels")(adata, [name]) else None
+    return str(name) if name in adata.obsm else None
+
+
 def check(adata: Any, options: Namespace, coming: list[str]) -> None:
     """Refuse a term that cannot be fitted. A column that is still `coming` is judged later."""
     _check_flags(options)
-    if not (options.cell_types or _has_genes(adata) or _has_scores(options)):
-        raise ValueError("The input has no genes. Name the types to regress with --cell-types.")
+    has_response = _has_genes(adata) or _has_scores(options) or _shares(adata, options)
+    if not (has_response or options.cell_types in coming):
+        raise ValueError(
+            "The input has no genes. Name the types to regress with --cell-types: proportions, or "
+            "up to 100 labels that are not stored as numbers."
+        )
     if (column := columns(options)[0]) in coming:
         return
     load("_data.inputs.obs:named_column")(adata, column, "term" if options.regress else "target")
@@ -134,5 +145,5 @@ def calls(adata: Any, options: Namespace) -> list[dict[str, Any]]:
     if not _has_genes(adata):
         return [study | {"scores": types}]
     has_sets = options.gene_sets and "gene_set_scores" in adata.obsm
-    scores = zip(KEYS[1:], (types, has_sets and "gene_set_scores"), strict=True)
+    scores = zip(KEYS[1:], (_shares(adata, options), has_sets and "gene_set_scores"), strict=True)
     return [genes, *(study | {"scores": name, "key_added": key} for key, name in scores if name)]

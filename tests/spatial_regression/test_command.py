@@ -168,3 +168,11 @@ def test_shares_and_gene_sets_are_regressed_beside_the_genes(path, tmp_path, has
     if has_genes:
         assert set(effects("").index) == set(adata.var_names)
         assert list(effects("_gene_sets").index) == ["first"]
+
+
+def test_numbered_types_are_not_regressed_as_a_measurement(path, tmp_path, capsys):
+    adata = sb.read(path)[:, :0].copy()
+    adata.obs["kind"] = np.arange(adata.n_obs) % 3
+    adata.write_h5ad(tmp_path / "in.h5ad")
+    assert run(tmp_path / "in.h5ad", tmp_path / "out", "--regress y --cell-types kind") == 1
+    assert "not stored as numbers" in capsys.readouterr().err
