@@ -85,7 +85,7 @@ STUDIES = {
     "constants_guards": ["constants"],
     "reading": ["positions", "gem", "bins_from_disk"],
     "large_data": ["from_disk", "density", "rare_paths", "workers", "report"],
-    "command": ["slides", "million", "first_run"],
+    "command": ["slides", "first_run"],
     "scaling": ["threads", "sizes"],
     "picture": ["readme"],
 }

@@ -39,14 +39,6 @@ def _command(*arguments, **environment):
         return time.perf_counter() - start, peak / 1e9
 
 
-def _default_command(adata, warm_up):
-    with tempfile.TemporaryDirectory() as folder:
-        warm_up.write_h5ad(path := Path(folder, "tissue.h5ad"))
-        _command(path)
-        adata.write_h5ad(path)
-        return _command(path)
-
-
 def _usual_route(adata):
     """Follow scanpy's tutorial on clustering and squidpy's on Moran's I."""
     import scanpy as sc
@@ -91,14 +83,6 @@ def slides():
             elapsed, gigabytes = np.median([_command(path) for _ in range(4)][1:], axis=0)
             times.append(_as_script(path))
         row(name, *adata.shape, elapsed, gigabytes, *times, *(elapsed / np.array(times[1:])))
-
-
-def million():
-    xenium = real_tissue("xenium_breast_crop_17k")
-    adata = _tiled(xenium, (6, 10))
-    elapsed, gigabytes = _default_command(adata, _tiled(xenium, (1, 1)))
-    header("Mirrored cells", "Genes", "Minutes", "Peak GB")
-    row(*adata.shape, elapsed / 60, gigabytes, digits=1)
 
 
 def first_run():
