@@ -16,6 +16,11 @@ def load(reference: str) -> Callable[..., Any]:
     return resolve_name(f"spatialbayes.{reference}")
 
 
+def has_scores(options: Namespace, tool: str) -> bool:
+    """Say whether --set gives a tool scores in place of genes."""
+    return any(name in ("scores", f"{tool}.scores") for name, _ in options.set or ())
+
+
 def positive(text: str) -> int:
     """Parse a flag's whole number."""
     if not text.isdigit() or int(text) < 1:

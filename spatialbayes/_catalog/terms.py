@@ -4,7 +4,7 @@ from argparse import ArgumentTypeError, Namespace
 from collections.abc import Callable
 from typing import Any
 
-from .record import WITHHELD, load
+from .record import WITHHELD, has_scores, load
 
 #: The column that holds the distance. An input may well have a ``distance`` of its own.
 DISTANCE = "target_distance"
@@ -72,10 +72,6 @@ def _has_genes(adata: Any) -> bool:
     return bool(load("_data.inputs.stored:has_genes")(adata))
 
 
-def _has_scores(options: Namespace) -> bool:
-    return any(name in ("scores", "spatial_regression.scores") for name, _ in options.set or ())
-
-
 def _shares(adata: Any, options: Namespace) -> str | None:
     """Return --cell-types if they can serve as scores. Numbers would pass for a measurement."""
     if (name := options.cell_types) in adata.obs:
@@ -86,7 +82,9 @@ def _shares(adata: Any, options: Namespace) -> str | None:
 def check(adata: Any, options: Namespace, coming: list[str]) -> None:
     """Refuse a term that cannot be fitted. A column that is still `coming` is judged later."""
     _check_flags(options)
-    has_response = _has_genes(adata) or _has_scores(options) or _shares(adata, options)
+    has_response = (
+        _has_genes(adata) or has_scores(options, "spatial_regression") or _shares(adata, options)
+    )
     if not (has_response or options.cell_types in coming):
         raise ValueError(
             "The input has no genes. Name the types to regress with --cell-types: proportions, or "
@@ -138,7 +136,7 @@ def calls(adata: Any, options: Namespace) -> list[dict[str, Any]]:
     }
     # Proportions cannot say which cell has a molecule, so their genes are those of whole spots.
     genes = study | {"cell_type_key": types if types in adata.obs else None}
-    if _has_scores(options):
+    if has_scores(options, "spatial_regression"):
         return [genes]
     # A few scores take no time, and the step's checkpoint is that of the genes.
     study |= dict.fromkeys(("genes", "mask_var", "layer", "size_factors", "checkpoint"), WITHHELD)

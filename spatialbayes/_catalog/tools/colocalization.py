@@ -4,15 +4,11 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from ..record import WITHHELD, Chapter, Flag, Methods, Step, Tool, load
+from ..record import WITHHELD, Chapter, Flag, Methods, Step, Tool, has_scores, load
 
 #: The second holds pairs of genes by sending and receiving type, beside the types' own pairs.
 _KEYS = "colocalization", "colocalization_senders"
 _TABLES = "", "_curves", "_replicates", "_conditions"
-
-
-def _has_scores(options: Namespace) -> bool:
-    return any(name in ("scores", "colocalization.scores") for name, _ in options.set or ())
 
 
 def _type_names(adata: Any, column: str | None) -> list[str]:
@@ -35,7 +31,7 @@ def _names_types(adata: Any, options: Namespace, pairs: Any) -> bool:
 def _check(adata: Any, options: Namespace, coming: list[str]) -> None:
     """Refuse pairs or types that the input lacks."""
     column = options.cell_types
-    if column in coming or _has_scores(options):
+    if column in coming or has_scores(options, "colocalization"):
         return
     if column and column not in adata.obsm:
         load("_data.inputs.obs:named_column")(adata, column, "cell_type_key")
@@ -62,7 +58,7 @@ def _calls(adata: Any, options: Namespace) -> list[dict[str, Any]]:
         "replicate_key": options.replicate,
     }
     no_genes = dict.fromkeys(("genes", "mask_var", "groupby"), WITHHELD)
-    if _has_scores(options):
+    if has_scores(options, "colocalization"):
         return [study | no_genes]
     genes = study | dict.fromkeys(("genes", "mask_var") * bool(options.pairs), WITHHELD)
     if not column:

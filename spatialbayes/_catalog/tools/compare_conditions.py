@@ -3,15 +3,15 @@
 from argparse import Namespace
 from typing import Any
 
-from ..record import Chapter, Flag, Methods, Step, Tool, load
+from ..record import Chapter, Flag, Methods, Step, Tool, has_scores, load
 
 _TABLES = "expression", "pattern", "spatial_variance", "abundance", "edges", "samples"
 
 
 def _groupby(adata: Any, options: Namespace) -> str | None:
     """Return the groups. Without genes to find domains from, they are the cell types or niches."""
-    has_scores = {"scores", "compare_conditions.scores"} & dict(options.set or ()).keys()
-    if options.groupby or has_scores or load("_data.inputs.stored:has_genes")(adata):
+    is_of_scores = has_scores(options, "compare_conditions")
+    if options.groupby or is_of_scores or load("_data.inputs.stored:has_genes")(adata):
         return options.groupby
     return options.cell_types or "spatial_domains"
 
